@@ -4,6 +4,7 @@ A solver is a function `solver(scores, *args, **kwargs) -> y` that maximises ⟨
 shaped like `scores`. Every layer and loss takes any solver, and one instance: `jax.vmap` batches.
 """
 
+from _perturbopt_common import __version__ as __version__
 from perturbopt import datasets
 from perturbopt._closed_forms.gaussian_grades import gaussian_grades_loss
 from perturbopt._closed_forms.gaussian_ranks import (
@@ -43,8 +44,6 @@ from perturbopt._solvers.spanning_tree import spanning_tree
 from perturbopt._solvers.tour import tour
 from perturbopt._training.linear import Fit, fit_linear
 from perturbopt._training.stochastic import TrainState, train
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Fit",

@@ -10,6 +10,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from _perturbopt_common import __version__ as __version__
+
 if TYPE_CHECKING:
     from scheduling._errors import InputError as InputError
     from scheduling._features.paper import FEATURE_NAMES as FEATURE_NAMES
@@ -67,7 +69,6 @@ _HOMES = {
 }
 
 __all__ = sorted(_HOMES)
-__version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:

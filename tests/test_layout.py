@@ -4,7 +4,7 @@ import ast
 import importlib
 import inspect
 import re
-import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -56,7 +56,6 @@ def imports(path):
 @pytest.mark.parametrize("package", STAGES)
 def test_a_stage_imports_only_the_stages_before_it(package):
     level = {name: i for i, line in enumerate(STAGES[package]) for name in line.split()}
-    level["__version__"] = -1
     edges = {
         (module.split(".")[1], [*name.split("."), "__init__"][1])
         for module, path in modules(package)
@@ -78,8 +77,7 @@ def test_perturbopt_knows_nothing_of_scheduling_which_imports_only_its_public_na
 
 @pytest.mark.parametrize("package", STAGES)
 def test_a_package_has_the_projects_version(package):
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    assert importlib.import_module(package).__version__ == project["version"]
+    assert importlib.import_module(package).__version__ == version("perturbopt")
 
 
 @pytest.mark.parametrize("package", STAGES)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from perturbopt._core.machine_code import kernel
+from _perturbopt_common.machine_code import kernel
 
 
 @kernel

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 from jax.experimental.buffer_callback import buffer_callback
 
+from _perturbopt_common.words import from_words, to_words
+
 Run = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
 
 unraised: collections.deque[Exception] = collections.deque(maxlen=1)
@@ -82,13 +84,10 @@ def through_copies(run: Run, results: list[ShapeDtypeStruct], operands: Sequence
 
     def callback(*copies: Any) -> list[np.ndarray]:
         arrays = [
-            np.ascontiguousarray(copy).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(copy)
+            from_words(copy, dtype) if _is_wide(dtype) else np.asarray(copy)
             for copy, dtype in zip(copies, dtypes, strict=True)
         ]
-        return [
-            result[..., None].copy().view(np.uint32) if _is_wide(result.dtype) else result
-            for result in run(arrays)
-        ]
+        return [to_words(result) if _is_wide(result.dtype) else result for result in run(arrays)]
 
     def as_words(array: Array) -> Array:
         return lax.bitcast_convert_type(array, np.uint32) if _is_wide(array.dtype) else array

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from _perturbopt_common.words import from_words, to_words
 from perturbopt._core.types import PyTree
 
 AXIS = "instances"
@@ -39,8 +40,8 @@ class Devices:
         from jax.experimental.multihost_utils import process_allgather
 
         # Sent as raw words, since JAX would round float64 to float32.
-        words = process_allgather(array.flatten().view(np.uint32))
-        return np.ascontiguousarray(words).view(np.float64).reshape(-1, *array.shape)
+        words = process_allgather(to_words(array.ravel()))
+        return from_words(words, np.float64).reshape(-1, *array.shape)
 
     def shard(self, array: np.ndarray) -> Array:
         """This process's rows, as its part of an array that is split along its first axis."""

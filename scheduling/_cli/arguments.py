@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from scheduling import __version__
+from _perturbopt_common import __version__
 from scheduling._errors import InputError
 from scheduling._methods.table import METHODS
 from scheduling._output.tables import TEXT_FORMATS

@@ -21,6 +21,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
+from _perturbopt_common.words import to_words
+
 _Flat = Callable[..., list[Array]]
 
 
@@ -55,8 +57,8 @@ def pack(x: Any) -> Any:
     """An array in a form that keeps its bits on the way to `call_wide`."""
     if isinstance(x, jax.core.Tracer) or jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype:
         return x
-    wide = np.array(x, f"{x.dtype.kind}8", order="C")
-    return _Packed(wide[..., None].view(np.uint32), wide.dtype)
+    wide = np.array(x, f"{x.dtype.kind}8")
+    return _Packed(to_words(wide), wide.dtype)
 
 
 def _unpack(x: Any) -> Array:

@@ -1,42 +1,21 @@
 """How kernels are compiled."""
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable
-from importlib.machinery import PathFinder
-from importlib.util import find_spec, module_from_spec
-from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numba.core import event
 
-F = TypeVar("F", bound=Callable[..., Any])
+from _perturbopt_common.machine_code import kernel as kernel
+from _perturbopt_common.machine_code import step as step
 
 # Casts that mix with `int` in annotations. Numba compiles a step anew for each literal argument,
 # which `signed` prevents, and an `unsigned` index spares its test for a negative one.
 signed: Callable[[Any], Any] = np.int64
 unsigned: Callable[[Any], Any] = np.uint64
-
-
-def _machine_code() -> ModuleType:
-    """perturbopt's Numba helpers, without the package around them, whose import loads JAX."""
-    package = find_spec("perturbopt")
-    assert package is not None and package.submodule_search_locations is not None
-    folders = [os.path.join(folder, "_core") for folder in package.submodule_search_locations]
-    spec = PathFinder.find_spec("machine_code", folders)
-    assert spec is not None and spec.loader is not None
-    spec.loader.exec_module(module := module_from_spec(spec))
-    return module
-
-
-_helpers = _machine_code()
-# Compiled at first use, without the GIL, and kept on disk where that is possible.
-kernel: Callable[[F], F] = _helpers.kernel
-# A part of a kernel, called from kernels only. It must not allocate arrays.
-step: Callable[[F], F] = _helpers.step
 
 
 class _Compiler(event.Listener):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from perturbopt._core.machine_code import step
+from _perturbopt_common.machine_code import step
 
 # As an index, it spares Numba's test for a negative one.
 unsigned: Callable[[Any], Any] = np.uint64

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from perturbopt._core.machine_code import kernel, step
+from _perturbopt_common.machine_code import kernel, step
 from perturbopt._solvers.kernels.common import fill, has_no_best
 
 

@@ -5,7 +5,7 @@ The prices of the linear relaxation weigh the capacities into one, whose greedy 
 
 import numpy as np
 
-from perturbopt._core.machine_code import kernel, routine, step
+from _perturbopt_common.machine_code import kernel, routine, step
 from perturbopt._solvers.kernels.common import copy, fill, has_no_best, sort
 from perturbopt._solvers.kernels.knapsack_items import candidates, least_gain
 

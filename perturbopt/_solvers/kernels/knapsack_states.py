@@ -7,7 +7,7 @@ whole sizes there are thus at most twice as many states as the capacity.
 
 import numpy as np
 
-from perturbopt._core.machine_code import kernel, routine, step
+from _perturbopt_common.machine_code import kernel, routine, step
 from perturbopt._solvers.kernels.common import copy, fill, has_no_best, sort
 from perturbopt._solvers.kernels.knapsack_items import candidates, least_gain
 

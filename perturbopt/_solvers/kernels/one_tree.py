@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perturbopt._core.machine_code import step
+from _perturbopt_common.machine_code import step
 from perturbopt._solvers.kernels.common import unsigned
 
 IN, OUT = -np.inf, np.inf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from perturbopt._core.machine_code import kernel, step
+from _perturbopt_common.machine_code import kernel, step
 from perturbopt._solvers.kernels.common import fill, has_no_best, unsigned
 
 # A free cell costs this, so that a path across free ground takes the fewest steps.

@@ -6,7 +6,7 @@ the edge between the two is always taken.
 
 import numpy as np
 
-from perturbopt._core.machine_code import routine, step
+from _perturbopt_common.machine_code import routine, step
 from perturbopt._solvers.kernels.common import common_unit, copy, fill
 from perturbopt._solvers.kernels.one_tree import (
     IN,

@@ -5,7 +5,7 @@ import numba
 import pytest
 
 SOURCE = """
-from perturbopt._core.machine_code import kernel
+from _perturbopt_common.machine_code import kernel
 
 @kernel
 def double(x):

@@ -1,7 +1,7 @@
 """`generate`, `train` and `demo`."""
 
 import os
-import tomllib
+from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
 
@@ -20,9 +20,7 @@ def test_every_command_has_help(cli, command):
 
 
 def test_the_version_names_the_distribution(cli):
-    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
-    assert scheduling.__version__ == project["version"]
-    assert cli("--version").out == f"perturbopt {project['version']}\n"
+    assert cli("--version").out == f"perturbopt {version('perturbopt')}\n"
 
 
 @pytest.mark.parametrize("ending", ["csv", "tsv", "json", "xlsx", "txt"])

@@ -1,7 +1,4 @@
-"""Compiling with Numba, with a cache on disk whose state never decides whether a call works.
-
-This module loads Numba, and nothing of its own package.
-"""
+"""Compiling with Numba, with a cache on disk whose state never decides whether a call works."""
 
 import contextlib
 import functools
