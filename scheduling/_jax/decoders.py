@@ -41,12 +41,12 @@ def spt(scores: Array, mask: Array) -> Array:
 
 @jax.jit
 def jobs_first(order: Array, mask: Array) -> Array:
-    order = order.astype(jnp.int32)
     return lax.sort((jnp.where(mask[order], -1, order), order), num_keys=1)[1]
 
 
 @jax.jit
 def cost(jobs: Jobs, order: Array) -> Array:
+    """The padding may be anywhere in this order, as its times are 0."""
     p, r, mask, w = jobs
 
     def run(t: Array, job: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,20 +15,33 @@ def spt(given: Given) -> Array:
 
 
 def local_search(given: Given) -> Array:
-    return decoders.local_search(_for_search(_jobs(given)), _start(given))
+    jobs, start, is_order = _search(given)
+    return jnp.where(is_order, decoders.local_search(jobs, start), -1)
 
 
 def rdi(given: Given) -> Array:
+    jobs, start, is_order = _search(given)
     by_priority = decoders.spt(given["priorities"], given["mask"])
-    return decoders.rdi(_for_search(_jobs(given)), _start(given), by_priority)
+    return jnp.where(is_order, decoders.rdi(jobs, start, by_priority), -1)
 
 
 def cost(given: Given, precision: np.dtype) -> Array:
-    return decoders.cost(_jobs(given), _start(given)).astype(precision)
+    order, is_order = _order(given["order"])
+    total = decoders.cost(_jobs(given), order).astype(precision)
+    return total * jnp.where(is_order, 1, jnp.nan)  # A factor, so that derivatives are NaN too.
 
 
-def _start(given: Given) -> Array:
-    return decoders.jobs_first(given["order"], given["mask"])
+def _order(given: Array) -> tuple[Array, Array]:
+    """An order that is safe to follow, and whether it is the given one: `check_order`, traced."""
+    places, order = jnp.arange(len(given), dtype=jnp.int32), given.astype(jnp.int32)
+    is_listed = jnp.zeros(len(given), bool).at[order].set(True, mode="drop")
+    is_order = (is_listed & (order >= 0) & (order == given)).all()
+    return jnp.where(is_order, order, places), is_order
+
+
+def _search(given: Given) -> tuple[Jobs, Array, Array]:
+    order, is_order = _order(given["order"])
+    return _for_search(_jobs(given)), decoders.jobs_first(order, given["mask"]), is_order
 
 
 def _jobs(given: Given) -> Jobs:

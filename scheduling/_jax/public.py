@@ -50,6 +50,7 @@ def local_search(
 
     It swaps two neighbours while the second is shorter, and is already released when the first
     starts. With `weights`, shorter means a smaller length per weight. No swap raises the cost.
+    A traced `order` that does not list each index once gives −1 in every place.
 
     Example:
         >>> local_search([9, 1], [0, 0], order=[0, 1]).tolist()
@@ -81,7 +82,8 @@ def rdi(
     It makes a job wait for its shorter successor, dispatches all jobs again, applies
     `local_search`, and keeps the change if the cost falls. The dispatcher takes the smallest of
     the `priorities` first: the model's score in "imlh", and the length in "rdia". With `weights`,
-    shorter means a smaller length per weight, and the cost is Σ w·C.
+    shorter means a smaller length per weight, and the cost is Σ w·C. A traced `order` that does
+    not list each index once gives −1 in every place.
 
     Example:
         >>> rdi([9, 1], [0, 1], order=[0, 1], priorities=[9, 1]).tolist()
@@ -112,7 +114,8 @@ def total_completion_time(
     """The cost of running the jobs in `order`: Σ C, or with `weights` Σ w·C.
 
     From lists or NumPy arrays it is exact. From JAX arrays it is in JAX's default float, and has
-    derivatives with respect to the times and the weights.
+    derivatives with respect to the times and the weights. It is NaN if a traced `order` does not
+    list each index once, as ranks from 1 to n do not.
 
     Example:
         >>> total_completion_time([9, 1], [0, 1], order=[1, 0])
@@ -160,6 +163,8 @@ def _arrays(**given: Any) -> dict[str, Any]:
         if x.dtype.kind in "OSUMmc" or (len(x) and (x.dtype == bool) != (key == "mask")):
             raise InputError(f"{key} must hold {'booleans' if key == 'mask' else 'numbers'}")
     given["mask"] = given["mask"].astype(bool)
+    if "order" in given and not _is_traced(given["order"]):
+        check_order(given["order"], len(given["order"]))
     if not _is_traced(given["mask"]):
         _check_values({key: np.asarray(x) for key, x in given.items() if not _is_traced(x)})
     return given
@@ -177,8 +182,6 @@ def _check_values(known: dict[str, np.ndarray]) -> None:
     for key in known.keys() & {"scores", "priorities"}:
         if len(missing := np.flatnonzero(np.isnan(known[key]) & mask)):
             raise InputError(f"{key} is NaN for job {missing[0]}")
-    if "order" in known:
-        check_order(known["order"], len(mask))
     keys = "processing_times", "release_times", "weights"
     if known.keys() & keys:
         p, r, w = (np.where(mask, known.get(key, 0), 0) for key in keys)

@@ -134,3 +134,36 @@ def test_a_training_step_can_differentiate_around_the_decoders():
 def test_bad_arrays_are_named(array, case, message):
     with pytest.raises(InputError, match=message):
         rdi(*map(array, case))
+
+
+@jax.jit
+@jax.vmap
+def decode_four(order, mask):
+    p, r = jnp.array([9.0, 1, 2, 5]), jnp.array([0, 1, 1, 3])
+    repaired, best, cost_of_best = decode(p, r, order, p, mask)
+    total, slopes = jax.value_and_grad(total_completion_time)(p, r, order, mask)
+    return jnp.stack([repaired, best]), jnp.stack([cost_of_best, total, slopes[0]])
+
+
+@pytest.mark.parametrize(
+    "dtype, others",
+    [
+        (np.int32, [[4, 1, 2, 3], [0, 1, 1, 3], [0, 1, 2, -1], [-4, 1, 2, 3], [0, 1, 2, 2]]),
+        (np.float32, [[0, 1.5, 2, 3], [-0.5, 1, 2, 3], [np.nan, 1, 2, 3], [0, 1, 2, np.inf]]),
+        (np.int64, [[2**32, 1, 2, 3]]),
+    ],
+)
+def test_what_is_traced_and_no_permutation_gives_no_order_and_no_cost(dtype, others):
+    orders = np.array([[3, 1, 0, 2], *others], dtype)
+    for mask in [True] * 4, [True, True, True, False]:
+        with jax.enable_x64(dtype == np.int64):
+            found, numbers = map(np.asarray, decode_four(orders, np.tile(mask, (len(orders), 1))))
+        assert (found[1:] == -1).all() and np.isnan(numbers[1:]).all()
+        jobs = [job for job in (3, 1, 0, 2) if mask[job]]
+        assert numbers[0, 1] == plain.cost([9, 1, 2, 5], [0, 1, 1, 3], jobs)
+        assert (np.sort(found[0]) == range(4)).all()
+
+
+def test_a_known_order_is_checked_beside_a_traced_mask():
+    with pytest.raises(InputError, match="exactly once"):
+        jax.jit(lambda mask: local_search([1, 2], [0, 0], [1, 2], mask))(np.ones(2, bool))
