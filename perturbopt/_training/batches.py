@@ -1,7 +1,8 @@
 """The batches of a training run, several steps at a time."""
 
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +14,30 @@ from perturbopt._core.types import PyTree
 
 _BLOCK_BYTES = 2**21
 _MOST_STEPS = 128
+
+
+class Batch(NamedTuple):
+    """Arrays of which the first `size` instances count, and their `rows` in the data, if known."""
+
+    arrays: PyTree
+    size: int
+    rows: np.ndarray | None = None
+
+    def filled(self, multiple: int) -> PyTree:
+        """The arrays, with the last instance repeated up to a multiple of instances."""
+        if self.size % multiple == 0:
+            return self.arrays
+        return _take(self.arrays, np.pad(np.arange(self.size), (0, -self.size % multiple), "edge"))
+
+
+def batches_of(data: PyTree, batch_size: int, key: Array, pause: int) -> "Shuffled | Streamed":
+    if callable(data):
+        return Streamed(lambda first: map(data, itertools.count(first)))
+    if isinstance(data, Iterator):
+        return Streamed(lambda _: data)
+    if isinstance(data, Iterable) and not hasattr(data, "__getitem__"):
+        return Streamed(lambda _: _passes(data))
+    return Shuffled(data, batch_size, key, pause)
 
 
 class Shuffled:
@@ -41,10 +66,8 @@ class Shuffled:
         filler = (0, self.most_steps - len(steps)), (0, -self.size % multiple)
         return _take(self._data, np.pad(rows, filler, "edge"))
 
-    def batch(self, step: int, multiple: int) -> tuple[PyTree, int]:
-        """A batch that is filled up to a multiple of instances, and how many of them count."""
-        rows = np.pad(self._rows(step), (0, -self.size % multiple), "edge")
-        return _take(self._data, rows), self.size
+    def take(self, steps: range) -> Iterator[Batch]:
+        return (Batch(_take(self._data, rows), self.size, rows) for rows in map(self._rows, steps))
 
     def _rows(self, step: int) -> np.ndarray:
         epoch, place = divmod(step, self._count // self.size)
@@ -54,30 +77,38 @@ class Shuffled:
         return self._order[place * self.size : (place + 1) * self.size]
 
 
-class Called:
-    """The batches that a function returns. They may differ in shape, and so go one by one."""
+class Streamed:
+    """The batches of `stream(first_step)`. They may differ in shape, and so go one by one."""
 
     most_steps = 1
 
-    def __init__(self, function: Callable[[int], PyTree]) -> None:
-        self._function = function
+    def __init__(self, stream: Callable[[int], Iterator[PyTree]]) -> None:
+        self._open = stream
+        self._stream: Iterator[PyTree] | None = None
 
-    def batch(self, step: int, multiple: int) -> tuple[PyTree, int]:
-        batch = self._function(step)
-        count = count_instances("The arrays of the data", batch)
-        _warn_of_overflow(batch)
-        if count % multiple:
-            return _take(batch, np.pad(np.arange(count), (0, -count % multiple), "edge")), count
-        # The function may write into the same arrays again while this step still reads them.
-        return jax.tree.map(_own_copy, batch), count
+    def take(self, steps: range) -> Iterator[Batch]:
+        """The next batches, which are fewer than the steps if the stream ends."""
+        if self._stream is None:
+            self._stream = self._open(steps.start)
+        for arrays in itertools.islice(self._stream, len(steps)):
+            # The source may write into the same arrays again while a step still reads them.
+            arrays = jax.tree.map(lambda a: a if isinstance(a, Array) else np.array(a), arrays)
+            _warn_of_overflow(arrays)
+            yield Batch(arrays, count_instances("The arrays of the data", arrays))
+
+
+def _passes(loader: Iterable[PyTree]) -> Iterator[PyTree]:
+    """Pass after pass, until one is empty."""
+    has_batches = True
+    while has_batches:
+        has_batches = False
+        for batch in loader:
+            has_batches = True
+            yield batch
 
 
 def _take(data: PyTree, rows: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], data)
-
-
-def _own_copy(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _warn_of_overflow(data: PyTree) -> None:

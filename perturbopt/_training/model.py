@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from perturbopt._core.complaints import warn
 from perturbopt._core.threefry import fold_in
 from perturbopt._core.types import PyTree
 from perturbopt._solvers.pool import Pool
+
+_ARRAYS = jax.Array | np.ndarray | np.generic
 
 
 class _Kind(enum.Enum):
@@ -25,11 +28,11 @@ class _Kind(enum.Enum):
 class Model:
     """The layout of `params`. Its methods take the arrays as a dict, by their place in the tree."""
 
-    def __init__(self, params: PyTree) -> None:
+    def __init__(self, params: PyTree, resumed: bool) -> None:
         with_paths, self._structure = jax.tree.flatten_with_path(params)
         self._paths = [path for path, _ in with_paths]
         self._leaves = [leaf for _, leaf in with_paths]
-        self._kinds = _kinds(params, self._paths, self._leaves)
+        self._kinds = _kinds(params, resumed)
         self._trained = [i for i, kind in enumerate(self._kinds) if kind is _Kind.TRAINED]
         if not self._trained:
             raise TypeError("params must hold a floating array to train, and have none.")
@@ -84,36 +87,53 @@ class Model:
                 changed[i] = jax.lax.stop_gradient(jnp.asarray(new).astype(old.dtype))
         return changed
 
-    def merged(self, changes: dict[int, Array]) -> dict[int, Array]:
-        """One value for each array, from those of the instances along the first axis."""
-        # A mean of differences leaves a value exactly as it is if all the instances agree.
+    def merged(
+        self, changes: dict[int, Array], arrays: dict[int, Array], usable: Array
+    ) -> dict[int, Array]:
+        """One value for each array, from those of the instances along the first axis.
+
+        A batch that is not `usable` leaves the averages as they are in `arrays`.
+        """
+
+        def mean(i: int, each: Array) -> Array:
+            # A mean of differences leaves a value exactly as it is if all the instances agree.
+            return jnp.where(usable, each[0] + (each - each[:1]).mean(0), arrays[i])
+
         return {
-            i: each[0] if self._kinds[i] is _Kind.CARRIED else each[0] + (each - each[:1]).mean(0)
+            i: each[0] if self._kinds[i] is _Kind.CARRIED else mean(i, each)
             for i, each in changes.items()
         }
 
 
-def _kinds(params: PyTree, paths: list, leaves: list) -> list[_Kind]:
-    nnx = sys.modules.get("flax.nnx")
-    marked = {Pool: _Kind.CARRIED} | ({nnx.BatchStat: _Kind.AVERAGED} if nnx else {})
-    marks: list[_Kind | None] = []
-    for node in jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, tuple(marked))):
-        mark = next((kind for cls, kind in marked.items() if isinstance(node, cls)), None)
-        marks += [mark] * len(jax.tree.leaves(node))
-    has_settings = any(not _is_array(leaf) and not isinstance(leaf, float) for leaf in leaves)
+def _kinds(params: PyTree, resumed: bool) -> list[_Kind]:
+    nnx, equinox = sys.modules.get("flax.nnx"), sys.modules.get("equinox")
+    leaves = jax.tree.flatten_with_path(params)[0]
+    pooled, averaged = _inside(params, Pool), _inside(params, nnx.BatchStat if nnx else ())
+    in_module = _inside(params, equinox.Module if equinox else ())
+    has_settings = not all(isinstance(leaf, _ARRAYS | float | complex) for _, leaf in leaves)
 
-    def kind(path: tuple, leaf: Any, mark: _Kind | None) -> _Kind:
-        if not _is_array(leaf):
-            # In a module that holds other settings, a number such as a dropout rate is one too.
-            setting = has_settings and path and isinstance(path[-1], jax.tree_util.GetAttrKey)
-            inexact = isinstance(leaf, float | complex) and not setting
-            return _Kind.TRAINED if inexact else _Kind.STATIC
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return _Kind.KEY
-        return (mark or _Kind.TRAINED) if jnp.issubdtype(leaf.dtype, jnp.inexact) else _Kind.CARRIED
+    def kind(i: int, path: tuple, leaf: object) -> _Kind:
+        if isinstance(leaf, _ARRAYS):
+            if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                return _Kind.KEY
+            if pooled[i] or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+                return _Kind.CARRIED
+            return _Kind.AVERAGED if averaged[i] else _Kind.TRAINED
+        is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
+        # Training makes an array of a number, so a field that is still plain was never trained.
+        if not isinstance(leaf, float | complex) or in_module[i] or (is_field and resumed):
+            return _Kind.STATIC
+        if is_field and has_settings:
+            warn(
+                f"params{jax.tree_util.keystr(path)} is a plain float beside settings, and is "
+                "trained. If it is a setting too, keep it out of params. If not, make it an array."
+            )
+        return _Kind.TRAINED
 
-    return list(map(kind, paths, leaves, marks))
+    return [kind(i, path, leaf) for i, (path, leaf) in enumerate(leaves)]
 
 
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+def _inside(params: PyTree, holder: type | tuple) -> list[bool]:
+    """For each leaf, whether it lies in a node of this class."""
+    nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, holder))
+    return [isinstance(node, holder) for node in nodes for _ in jax.tree.leaves(node)]

@@ -1,6 +1,7 @@
 """One step of stochastic training, compiled, and a loop of them that stays on the device."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,8 +28,9 @@ class Carry(NamedTuple):
 class Step:
     """`one(carry, number, batch, count)` and `many(carry, first, length, batches, count)`.
 
-    Both return the next carry and the mean loss, which is NaN if a parameter is not finite. Only
-    the first `count` instances of a batch count.
+    Both return the next carry, and a row for each step: its mean loss, whether it had a gradient
+    other than 0 and NaN, and whether the parameters are finite. One array reaches the host sooner
+    than three. Only the first `count` instances of a batch count.
     """
 
     def __init__(
@@ -45,25 +47,28 @@ class Step:
         self.one = jax.jit(self._one, static_argnums=3)
         self.many = jax.jit(self._many, static_argnums=4)
 
-    def keeps_types(self, carry: Carry, batch: PyTree, count: int) -> bool:
+    def keeps_types(self, carry: Carry, number: np.int32, batch: PyTree, count: int) -> bool:
         """A loop needs that, and some optimisers change their state's types in the first step."""
 
         def outline(tree: PyTree) -> tuple:
             leaves, structure = jax.tree.flatten(tree)
             return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
-        return outline(self.one.eval_shape(carry, np.int32(0), batch, count)[0]) == outline(carry)
+        return outline(self.one.eval_shape(carry, number, batch, count)[0]) == outline(carry)
 
     def _many(
         self, carry: Carry, first: Array, length: Array, batches: PyTree, count: int
     ) -> tuple[Carry, Array]:
         def advance(offset: Array, both: tuple[Carry, Array]) -> tuple[Carry, Array]:
             batch = jax.tree.map(lambda leaf: leaf[offset], batches)
-            carry, value = self.one(both[0], first + offset, batch, count)
-            return carry, both[1].at[offset].set(value.astype(both[1].dtype))
+            carry, row = self.one(both[0], first + offset, batch, count)
+            return carry, both[1].at[offset, :2].set(row[0, :2])
 
-        values = jnp.zeros(len(jax.tree.leaves(batches)[0]), float)
-        return lax.fori_loop(np.int32(0), length, advance, (carry, values))
+        rows = jnp.zeros((len(jax.tree.leaves(batches)[0]), 3), float)
+        carry, rows = lax.fori_loop(np.int32(0), length, advance, (carry, rows))
+        # A parameter that is not finite stays so, and one look at the end finds it.
+        finite = _all_finite(self._model.trained(carry.arrays))
+        return carry, rows.at[:, 2].set(finite.astype(float))
 
     def _one(self, carry: Carry, number: Array, batch: PyTree, count: int) -> tuple[Carry, Array]:
         model, arrays = self._model, carry.arrays
@@ -81,8 +86,11 @@ class Step:
         else:
             (value, changes), gradient = jax.value_and_grad(mean_loss, has_aux=True)(trained)
 
+        # The optimiser judges a batch by its gradient alone, and may skip a bad one.
+        usable = jnp.isfinite(value)
+        slopes = {i: jnp.where(usable, g, jnp.nan) for i, g in model.untangled(gradient).items()}
         # An array that the loss has changed is state, which the optimiser must leave alone.
-        changes, slopes = model.merged(changes), model.untangled(gradient)
+        changes = model.merged(changes, arrays, usable)
         moved = {i: (changes[i] != arrays[i]).any() for i in changes.keys() & slopes.keys()}
         slopes |= {i: jnp.where(moved[i], 0, slopes[i]) for i in moved}
         trained, state = descend(
@@ -95,8 +103,27 @@ class Step:
         )
         stepped = model.untangled(trained)
         stepped |= {i: jnp.where(moved[i], changes[i], stepped[i]) for i in moved}
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in stepped.values()]).all()
-        return Carry(arrays | changes | stepped, state), jnp.where(finite, value, jnp.nan)
+        has_gradient = jnp.stack([(abs(slope) > 0).any() for slope in slopes.values()]).any()
+        row = [part.astype(float) for part in (value, has_gradient, _all_finite(stepped))]
+        return Carry(arrays | changes | stepped, state), jnp.stack(row)[None]
+
+    def each_is_finite(
+        self, carry: Carry, number: np.int32, batch: PyTree, count: int
+    ) -> tuple[Array, Array]:
+        """For each instance, whether its loss is finite, and whether its gradient is."""
+
+        def look(*inputs: PyTree) -> tuple[Array, Array]:
+            (value, _), gradient = jax.value_and_grad(self._instance, has_aux=True)(*inputs)
+            return jnp.isfinite(value), _all_finite(gradient)
+
+        each = jax.jit(partial(self._for_each, look), static_argnums=4)
+        return each(self._model.trained(carry.arrays), carry.arrays, number, batch, count)
+
+    def alone(self, arrays: dict, number: int, index: int, batch: PyTree) -> tuple[Array, dict]:
+        """One instance's loss, with the key that it has in its batch."""
+        instance = jax.tree.map(lambda leaf: jnp.asarray(leaf[index]), batch)
+        places = jnp.int32(number), jnp.int32(index)
+        return self._instance(self._model.trained(arrays), arrays, *places, instance)
 
     def _for_each(
         self,
@@ -140,10 +167,10 @@ class Step:
 
     def spans_instances(self, carry: Carry, batch: PyTree) -> bool:
         """Whether the loss looks across its batch, which then cannot be split among devices."""
+        first = jax.make_jaxpr(lambda a, b: self.alone(a, 0, 0, b), axis_env=[(BATCH, 2)])
+        effects = first(carry.arrays, batch).effects
+        return any(getattr(effect, "name", None) == BATCH for effect in effects)
 
-        def first(arrays: dict, batch: PyTree) -> tuple:
-            instance, zero = jax.tree.map(lambda leaf: leaf[0], batch), jnp.int32(0)
-            return self._instance(self._model.trained(arrays), arrays, zero, zero, instance)
 
-        traced = jax.make_jaxpr(first, axis_env=[(BATCH, 2)])(carry.arrays, batch)
-        return any(getattr(effect, "name", None) == BATCH for effect in traced.effects)
+def _all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

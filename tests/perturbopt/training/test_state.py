@@ -1,5 +1,8 @@
 """`train` on models that hold state: batch statistics and random keys."""
 
+import warnings
+from collections import namedtuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -100,3 +103,23 @@ def test_state_is_averaged_over_the_batch_and_counters_are_carried():
 def test_state_of_another_structure_is_named():
     with pytest.raises(ValueError, match=r"params\['w'\] is gone"):
         po.train(lambda k, p, x: (p["w"], {"v": x}), {"w": 1.0}, np.ones(2), key=KEY, num_steps=1)
+
+
+class Tempered(eqx.Module):
+    w: jax.Array
+    temperature: float
+    depth: int | None
+
+
+@pytest.mark.parametrize("depth", [None, 2])
+def test_a_plain_float_is_trained_except_in_an_equinox_module(depth):
+    def loss(key, params, x):
+        return sum(part.w + part.temperature for part in params)
+
+    Named = namedtuple("Named", "w temperature depth")
+    start = Tempered(jnp.zeros(()), 1.0, depth), Named(jnp.zeros(()), 1.0, depth)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        found = po.train(loss, start, np.ones(2), key=KEY, num_steps=3, optimizer=optax.sgd(1.0))
+    assert [(part.w, part.temperature) for part in found.params] == [(-3, 1), (-3, -2)]
+    assert sum("params[1].temperature" in str(w.message) for w in caught) == bool(depth)

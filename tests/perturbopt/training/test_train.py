@@ -1,3 +1,7 @@
+import itertools
+import pickle
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +12,7 @@ import perturbopt as po
 from tests.perturbopt.support import KEY, close
 
 DATA = np.arange(12.0)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def squared_error(key, params, instance):
@@ -83,7 +88,7 @@ def test_data_that_jax_would_wrap_is_named(called):
     data = {"times": np.full(4, 3 * 10**9)}
     with pytest.warns(UserWarning, match=r"data\['times'\] holds integers beyond 32 bits"):
         po.train(
-            lambda k, p, x: p**2, 0.0, (lambda _: data) if called else data, key=KEY, num_steps=1
+            lambda k, p, x: p**2, 1.0, (lambda _: data) if called else data, key=KEY, num_steps=1
         )
 
 
@@ -112,6 +117,96 @@ def test_a_function_may_reuse_the_arrays_of_its_batch():
         buffer[:] = step
         return buffer
 
-    close(
-        po.train(lambda k, p, x: x + 0 * p, 0.0, batch, key=KEY, num_steps=99).losses, np.arange(99)
+    state = po.train(
+        lambda k, p, x: x + p, 0.0, batch, key=KEY, num_steps=99, optimizer=optax.sgd(0.0)
     )
+    close(state.losses, np.arange(99))
+
+
+def count(start=0.0, data=DATA, **options):
+    """A run whose parameter is the number of steps taken."""
+    options = {"key": KEY, "num_steps": 9, "optimizer": optax.sgd(1.0)} | options
+    return po.train(lambda key, p, x: -p, start, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("returned", "steps"),
+    [(1, 9), ("path", 9), (np.ones(2), 9), (np.False_, 9), (np.True_, 2), (jnp.array(True), 2)],
+)
+def test_only_a_boolean_from_the_callback_stops_the_run(returned, steps):
+    assert count(callback=lambda _: returned, callback_every=2).params == steps
+
+
+def test_a_resumed_run_keeps_its_optimiser():
+    """With a constant gradient, each step of Adam is its learning rate."""
+    half = count(optimizer=optax.adam(1e-4))
+    for state in half, half._replace(params=half.params):
+        later = count(state, optimizer=None, num_steps=12)
+        close(count(later, optimizer=None, num_steps=20).params * 1e4, 20, 1e-3)
+    close(count(half, optimizer=optax.adam(1.0), num_steps=10).params, 1 + 9e-4)
+
+
+def test_a_saved_state_asks_for_its_optimiser():
+    def saved(optimizer):
+        return pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(count(optimizer=optimizer)))))
+
+    resume = partial(count, optimizer=None, num_steps=10)
+    close(resume(saved(None)).params, 0.1)
+    with pytest.warns(UserWarning, match="give it again"):
+        resume(saved(optax.adam(1e-4)))
+    with pytest.raises(ValueError, match="give it again"):
+        resume(saved(optax.sgd(1.0)))
+
+
+def test_validate_returns_the_state_of_the_first_best_check():
+    seen = []
+    options = {"validate": lambda p: np.nan if p == 2 else abs(p - 5), "callback_every": 2}
+    best = count(callback=seen.append, **options)
+    assert (best.params, best.losses.tolist()) == (4, [0, -1, -2, -3])
+    assert [state.params for state in seen] == [2, 4, 6, 8, 9]
+    assert count(best, **options).params == 4
+    assert count(validate=lambda p: -p, callback_every=2).params == 9
+    assert count(validate=lambda p: -p, callback=lambda _: True, callback_every=2).params == 2
+
+
+def test_a_validation_that_gives_no_number_is_named():
+    with pytest.warns(UserWarning, match="NaN or ∞ at every check"):
+        assert count(validate=lambda p: np.nan).params == 9
+    with pytest.raises(ValueError, match="one number"):
+        count(validate=lambda p: np.ones(2))
+
+
+def means(data, num_steps, **options):
+    """The mean of each batch."""
+    options |= {"key": KEY, "num_steps": num_steps, "optimizer": optax.sgd(0.0)}
+    return po.train(lambda key, p, x: x + p, 0.0, data, **options).losses.tolist()
+
+
+def test_an_iterator_gives_each_batch_once_and_no_more_than_are_used():
+    batches = (np.full(1 + i % 2, float(i)) for i in itertools.count())
+    assert means(batches, 99, callback=lambda _: True, callback_every=20) == list(range(20))
+    assert next(batches).tolist() == [20]
+
+
+@pytest.mark.parametrize("length", [0, 4, 5])
+def test_an_iterator_that_ends_keeps_the_steps_so_far(length):
+    seen, batches = [], iter(np.ones((length, 2)))
+    with pytest.warns(UserWarning, match=f"ran out after {length} of the 9"):
+        assert means(batches, 9, callback=seen.append, callback_every=4) == length * [1]
+    assert [len(state.losses) for state in seen] == [n for n in (4, 5) if n <= length]
+
+
+def test_a_loader_is_iterated_again():
+    class Loader:
+        def __iter__(self):
+            return iter(np.arange(3.0)[:, None])
+
+    assert means(Loader(), 7) == [0, 1, 2, 0, 1, 2, 0]
+
+
+def test_a_run_without_any_gradient_is_reported():
+    run = partial(po.train, lambda key, p, x: p * x, 1.0, key=KEY, num_steps=40, batch_size=1)
+    with pytest.warns(UserWarning, match="No gradient was ever"):
+        run(np.zeros(40))
+    assert run(-np.eye(40)[7]).params > 1
+    assert run(lambda step: np.full(1, step == 0, float)).params < 1
