@@ -2,19 +2,17 @@
 
 import errno
 import os
-import sys
-import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from scheduling._base.atomic import PathLike, check_writable, is_stream, naming
 from scheduling._errors import InputError
 
-# The system's lock belongs to a process, so it does not keep this one's threads apart.
-_held: set[Path] = set()
-_guard = threading.Lock()
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL
 
 
 @contextmanager
@@ -30,46 +28,20 @@ def sole_writer(path: PathLike) -> Iterator[None]:
         return
     target = Path(os.path.realpath(path))
     marker = target.with_name(f".{target.name[:50]}.{zlib.crc32(os.fsencode(target.name)):x}.lock")
-    with _guard, naming(path):
-        if marker in _held or (descriptor := _acquire(marker)) is None:
+    lock = FileLock(marker, fallback_to_soft=False)  # A soft lock can outlive a kill.
+    with naming(path):
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
             raise InputError(
                 f"another run is writing {os.fspath(path)!r}: wait for it, or choose another path"
-            )
-        _held.add(marker)
+            ) from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:  # A file system without locks must still be usable.
+                raise
     try:
         yield
     finally:
-        with _guard:
-            with suppress(OSError):  # Windows cannot remove an open file. It does no harm there.
-                marker.unlink()
-            os.close(descriptor)
-            _held.remove(marker)
-
-
-def _acquire(marker: Path) -> int | None:
-    """A locked descriptor of the marker, or None if another process has one."""
-    while True:
-        descriptor = os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            _lock(descriptor)
-        except OSError as error:
-            # Any other error means a file system without locks, which must still be usable.
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                os.close(descriptor)
-                return None
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), marker.stat()):
-                return descriptor
-        os.close(descriptor)  # Its last holder removed it in the meantime.
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        # Not `flock`, which forked workers would inherit, and hold after their parent is killed.
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        with suppress(OSError):  # Windows cannot remove an open file. It does no harm there.
+            marker.unlink()
+        lock.release()
