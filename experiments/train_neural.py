@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import scheduling
-from scheduling._training.shapes import SHAPES, WEIGHTS, generate_shape, with_weights
+from experiments.job_shapes import SHAPES, WEIGHTS, generate_shape, with_weights
 
-SHIPPED = Path(__file__).parents[1] / "scheduling" / "_models" / "neural.json"
+SHIPPED = Path(__file__).parents[1] / "scheduling" / "_models" / "neural" / "neural.json"
 TRAINING_SEED = 11
 SHARES = dict(zip(SHAPES, (0.24, 0.16, 0.1, 0.08, 0.08, 0.1, 0.24), strict=True))
 WEIGHTED_SHARE = 0.4

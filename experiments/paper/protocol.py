@@ -13,8 +13,8 @@ SIZES = (50, 60, 70, 80, 90, 100, 110, 120, 140, 160, 180, 200, 300, 500, 1000, 
 # "method:model". A learned method without a model takes the one that this run trains.
 METHODS = (
     *("rand", "pmlh", "imlh", "itmlh", "rdia", "rbs", "math"),
-    *("pmlh:published", "imlh:published", "pmlh:neural", "imlh:neural", "itmlh:neural"),
-    *("srpt", "aprtf", "beam", "auto", "exact"),
+    *("pmlh:published", "imlh:published"),
+    *("srpt", "aprtf", "foresight", "beam", "auto", "exact"),
 )
 
 

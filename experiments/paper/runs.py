@@ -2,7 +2,6 @@
 
 import csv
 import multiprocessing
-import os
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
@@ -31,8 +30,6 @@ def run_all(protocol: Protocol, model: Path, log: Path) -> dict[Case, Run]:
     saved, methods = _resume(log), list(METHODS)
     runs: dict[Case, Run] = {}
     total = sum(len(protocol.cases(method, n)) for method in METHODS for n in protocol.sizes)
-    # For the workers: idle BLAS threads spin, which would count as the neural model's CPU time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     pool = ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn"))
     with pool, open(log, "a", newline="") as file, tqdm(total=total, unit=" runs") as bar:
         try:

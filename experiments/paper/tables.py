@@ -28,7 +28,7 @@ _HEADINGS = {
 }
 _LEARNED = {"pmlh": "o", "imlh": "s", "itmlh": "D"}
 _SEARCHES = {"beam": "<", "auto": "*", "exact": ">"}
-_CLASSICAL = {"srpt": "x", "aprtf": "+", "rdia": "^", "rbs": "v", "math": "p"}
+_CLASSICAL = {"srpt": "x", "aprtf": "+", "foresight": "h", "rdia": "^", "rbs": "v", "math": "p"}
 
 
 def table_1(instances: Sequence[scheduling.Instance], theta: np.ndarray) -> list[Row]:
@@ -130,7 +130,7 @@ def _style(name: str) -> dict[str, str]:
     """The shape tells the method, and the colour the model, a classical method or our search."""
     method, _, model = name.partition(":")
     for color, markers in (
-        ({"": "C0", "published": "C9", "neural": "C3"}[model], _LEARNED),
+        ({"": "C0", "published": "C9"}[model], _LEARNED),
         ("C2", _SEARCHES),
         ("k", _CLASSICAL),
     ):

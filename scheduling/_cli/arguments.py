@@ -64,7 +64,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
-    methods = (f"  {name:<7}{method.summary}" for name, method in METHODS.items())
+    methods = (f"  {name:<11}{method.summary}" for name, method in METHODS.items())
     parser.usage = "%(prog)s FILE [options]"
     parser.epilog = "\n".join(["methods:", *methods])
     parser.add_argument(

@@ -75,7 +75,8 @@ def _check_weights(instances: list[Instance], arguments: Namespace, kind: str) -
         )
     if kind == "linear" and any(instance._weights_differ for instance in weighted):
         raise InputError(
-            "the linear model is for jobs that all weigh the same: with weights, use --model neural"
+            "a linear model is for jobs that all weigh the same: with weights, use --model neural, "
+            "or solve --method foresight, which needs no training"
         )
 
 

@@ -29,6 +29,17 @@ class Prices(NamedTuple):
     others: float  # To the less urgent jobs, while the machine idles.
 
 
+# Chosen on generated instances, for making different mistakes. Saved networks vote on these.
+RULES = {
+    "base": Prices(passing=1.5, idling=1.0, others=1.75),
+    "patient": Prices(passing=0.8, idling=0.55, others=1.0),
+    "hasty": Prices(passing=2.25, idling=1.5, others=2.6),
+    "very hasty": Prices(passing=4.5, idling=3.0, others=5.25),
+    "loath to be passed": Prices(passing=3.5, idling=1.0, others=0.5),
+    "loath to idle": Prices(passing=1.1, idling=1.0, others=4.0),
+}
+
+
 class Foresight(NamedTuple):
     """The rule's order, and by job what it saw when it last looked ahead."""
 
@@ -62,18 +73,27 @@ class _Window(NamedTuple):
     others: Ints  # The weight of the jobs that came before it and are not urgent.
 
 
-def foresight(p: Ints, r: Ints, w: Ints, keys: Ints, prices: Prices) -> Foresight:
+def listing(p: Ints, r: Ints, w: Ints) -> tuple[Ints, Ints]:
+    """The jobs to dispatch, by release; and those of weight 0, which harm nobody if they go last.
+
+    Ties go by length and weight, so the given order of the jobs has no say.
+    """
+    listed = np.lexsort((w, p, r))
+    return listed[w[listed] > 0], listed[w[listed] == 0]
+
+
+def dispatch(p: Ints, r: Ints, w: Ints, keys: Ints, prices: Prices) -> Foresight:
     """Run the rule on jobs that are listed by release. `keys` compare as p/w does."""
     n = len(p)
     seen = Foresight(np.empty_like(p), np.empty(n), np.empty(n))
     by_key, by_length = np.empty((2, n, 2), np.int64)
     queue, window = _Queue(by_key, by_length, r.copy()), _Window(*np.empty((4, n), np.int64))
-    _dispatch(_Jobs(p, r, w, keys, prices), queue, window, seen)
+    _run(_Jobs(p, r, w, keys, prices), queue, window, seen)
     return seen
 
 
 @kernel
-def _dispatch(jobs: _Jobs, queue: _Queue, window: _Window, seen: Foresight) -> None:
+def _run(jobs: _Jobs, queue: _Queue, window: _Window, seen: Foresight) -> None:
     p, r, w, keys, _ = jobs
     by_key, by_length, held = queue
     n = len(p)

@@ -19,9 +19,12 @@ METHODS = {
     "pmlh": Method("learned.pmlh", "sort by a learned score", is_learned=True, is_search=False),
     "imlh": Method("learned.imlh", "pmlh, then the local searches LS and RDI", is_learned=True),
     "itmlh": Method("learned.itmlh", "the best of imlh on 150 perturbed models", is_learned=True),
+    "foresight": Method(
+        "foresight.foresight", "the cheapest of six rules that see jobs coming", is_search=False
+    ),
     "srpt": Method("rules.srpt", "the order in which SRPT completes jobs", is_search=False),
     "wspt": Method("rules.wspt", "start the job of least length per weight", is_search=False),
-    "aprtf": Method("rules.aprtf", "Chu's dispatching rule", is_search=False, instead="wspt"),
+    "aprtf": Method("rules.aprtf", "Chu's dispatching rule", is_search=False, instead="foresight"),
     "rdia": Method("rules.rdia", "aprtf, then RDI", instead="auto"),
     "rbs": Method("rbs.rbs", "recovering beam search", width=2, instead="beam"),
     "math": Method(

@@ -50,7 +50,8 @@ def first_neural_model() -> NeuralModel:
 def _shipped(name: str) -> Model:
     if name == "published":
         return published()
-    return _parse((files(__package__) / f"{name}.json").read_bytes(), f"the {name} model")
+    folder = files(__package__) / "neural" if name.startswith("neural") else files(__package__)
+    return _parse((folder / f"{name}.json").read_bytes(), f"the {name} model")
 
 
 def _parse(content: bytes, source: str) -> Model:

@@ -12,11 +12,11 @@ from scheduling._features.paper import FEATURE_NAMES, by_release, portable_featu
 from scheduling._instance import Instance
 from scheduling._kernels.cost import cost
 from scheduling._kernels.sorting import order_ticks
+from scheduling._models.held_out import gaps, split
 from scheduling._models.linear import LinearModel
 from scheduling._models.load import load_model
 from scheduling._models.report import LinearReport
 from scheduling._solving.label import TRAINING_MEMORY, label
-from scheduling._training.held_out import gaps, split
 
 _WIDEST_ROW = 512
 

@@ -18,9 +18,9 @@ from scheduling._instance import Instance, check_order
 from scheduling._models.base import Model
 from scheduling._models.load import load_model
 from scheduling._models.neural import NeuralModel
+from scheduling._models.neural.training.fit import fit_neural_model
 from scheduling._solving.many import check_instances
 from scheduling._training.linear import train_linear_model
-from scheduling._training.neural import fit_neural_model
 
 
 def train(

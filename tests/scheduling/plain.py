@@ -43,6 +43,13 @@ def cost(p, r, order, w=None):
     return total
 
 
+def ends(p, r, order):
+    found, t = {}, 0
+    for job in order:
+        found[job] = t = max(t, r[job]) + p[job]
+    return found
+
+
 def brute_force(p, r, w=None):
     return min(cost(p, r, order, w) for order in permutations(range(len(p))))
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import scheduling
 from scheduling import Instance, train
 from scheduling._features.paper import by_release
+from scheduling._models.held_out import split
 from scheduling._models.report import LinearReport
-from scheduling._training.held_out import split
 from scheduling._training.linear import settle_ties
 from tests.scheduling import plain
 

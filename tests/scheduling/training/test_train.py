@@ -4,11 +4,11 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import scheduling
+from experiments.job_shapes import generate_shape
 from scheduling import InputError, Instance, train
 from scheduling._base.lock import sole_writer
 from scheduling._models.load import first_neural_model
-from scheduling._training import recipe
-from scheduling._training.shapes import generate_shape
+from scheduling._models.neural.training import recipe
 
 _RNG = np.random.default_rng(0)
 SMALL = [generate_shape("long first", 20, _RNG) for _ in range(200)]

@@ -11,10 +11,10 @@ from jax import Array
 
 import perturbopt as po
 from scheduling._base.arrays import Floats
-from scheduling._features.rules import RULES
 from scheduling._instance import Instance
-from scheduling._models.network import Weights, votes, weight_shapes
-from scheduling._training.examples import Stretches, stretches
+from scheduling._kernels.foresight import RULES
+from scheduling._models.neural.network import Weights, votes, weight_shapes
+from scheduling._models.neural.training.examples import Stretches, stretches
 
 WIDTH, DEPTH = 48, 2
 BATCH = 128

@@ -11,14 +11,18 @@ from tqdm import tqdm
 import perturbopt as po
 from scheduling._base.atomic import PathLike
 from scheduling._instance import Instance
+from scheduling._models.held_out import gaps, split
 from scheduling._models.load import first_neural_model, load_model
 from scheduling._models.neural import NeuralModel
+from scheduling._models.neural.training.checkpoint import (
+    checkpoint_version,
+    load_checkpoint,
+    save_checkpoint,
+)
+from scheduling._models.neural.training.optimizer import optimizer
+from scheduling._models.neural.training.recipe import recipe
+from scheduling._models.neural.training.recipe_v1 import recipe_v1
 from scheduling._models.report import Report
-from scheduling._training.checkpoint import checkpoint_version, load_checkpoint, save_checkpoint
-from scheduling._training.held_out import gaps, split
-from scheduling._training.optimizer import optimizer
-from scheduling._training.recipe import recipe
-from scheduling._training.recipe_v1 import recipe_v1
 
 
 def fit_neural_model(

@@ -11,11 +11,11 @@ from jax import Array
 
 from scheduling._base.arrays import Floats
 from scheduling._instance import Instance
-from scheduling._models.network import Weights
-from scheduling._models.network_v1 import outputs, weight_shapes
-from scheduling._training.examples_v1 import Example, by_width, draw_batch, examples
-from scheduling._training.loss_v1 import network_loss
-from scheduling._training.recipe import Recipe, default_steps, random_weights
+from scheduling._models.neural.network import Weights
+from scheduling._models.neural.network_v1 import outputs, weight_shapes
+from scheduling._models.neural.training.examples_v1 import Example, by_width, draw_batch, examples
+from scheduling._models.neural.training.loss_v1 import network_loss
+from scheduling._models.neural.training.recipe import Recipe, default_steps, random_weights
 
 _WIDTH, _DEPTH = 64, 3
 _BATCH_JOBS = 1536

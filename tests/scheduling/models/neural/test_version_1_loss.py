@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import scheduling
-from scheduling._features.local_v1 import ANCHORS, Surroundings
 from scheduling._models.load import first_neural_model
-from scheduling._models.network_v1 import outputs, places
-from scheduling._training.examples_v1 import WIDTHS, examples
-from scheduling._training.loss_v1 import (
+from scheduling._models.neural.features_v1 import ANCHORS, Surroundings
+from scheduling._models.neural.network_v1 import outputs, places
+from scheduling._models.neural.training.examples_v1 import WIDTHS, examples
+from scheduling._models.neural.training.loss_v1 import (
     blunders,
     cost_and_blame,
     drift,

@@ -1,4 +1,4 @@
-"""Random instances of many shapes, on which the shipped neural model is trained."""
+"""Random instances of many shapes, to train the neural model and to try the rules on."""
 
 from collections.abc import Callable
 

@@ -15,9 +15,9 @@ from scheduling._base.arrays import Ints, Singles
 from scheduling._features.paper import positions
 from scheduling._kernels.aprtf import aprtf
 from scheduling._kernels.cost import completion_times
-from scheduling._kernels.pieces import longest_pieces, next_longer
 from scheduling._kernels.sorting import order_pairs, order_ticks
 from scheduling._kernels.srpt import srpt
+from scheduling._models.neural.pieces_v1 import longest_pieces, next_longer
 
 ANCHORS = ("end", "start", "longest piece", "next longer job")
 LINKS = ("previous", "next", "preemptor", "previous in APRTF", "next in APRTF")

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scheduling
+from experiments.job_shapes import SHAPES, WEIGHTS, generate_shape, with_weights
 from scheduling import InputError, Instance, load_model, solve
-from scheduling._models import network_v1
 from scheduling._models.load import first_neural_model
-from scheduling._training.shapes import SHAPES, WEIGHTS, generate_shape, with_weights
+from scheduling._models.neural import network_v1
 from tests.scheduling import plain
 
 WEIGHTED = scheduling.generate(30, 0.6, max_weight=10)
@@ -162,5 +162,5 @@ def test_solving_imports_no_jax():
         "import sys, scheduling; scheduling.solve(scheduling.generate(9), 'pmlh', 'neural');"
         "sys.exit('jax' in sys.modules)"
     )
-    root = Path(__file__).parents[3]
+    root = Path(__file__).parents[4]
     assert subprocess.run([sys.executable, "-c", code], cwd=root, check=False).returncode == 0

@@ -19,18 +19,9 @@ from scheduling._base.arrays import Floats, Ints, Singles
 from scheduling._base.ticks import Ticks
 from scheduling._features.paper import positions
 from scheduling._kernels.cost import completion_times
-from scheduling._kernels.foresight import Foresight, Prices, foresight
+from scheduling._kernels.foresight import RULES, Foresight, dispatch, listing
 from scheduling._kernels.smith import smith_keys
 
-# Chosen on generated instances, for making different mistakes.
-RULES = {
-    "base": Prices(passing=1.5, idling=1.0, others=1.75),
-    "patient": Prices(passing=0.8, idling=0.55, others=1.0),
-    "hasty": Prices(passing=2.25, idling=1.5, others=2.6),
-    "very hasty": Prices(passing=4.5, idling=3.0, others=5.25),
-    "loath to be passed": Prices(passing=3.5, idling=1.0, others=0.5),
-    "loath to idle": Prices(passing=1.1, idling=1.0, others=4.0),
-}
 NUM_FEATURES = 66
 LEADS = slice(NUM_FEATURES - 3, NUM_FEATURES)  # The columns that `_Schedule.lead` gives.
 
@@ -65,15 +56,14 @@ class Ballot:
     def __init__(self, ticks: Ticks) -> None:
         """There must be at least one job."""
         w = np.ones_like(ticks.p) if ticks.w is None else ticks.w
-        listed = np.lexsort((w, ticks.p, ticks.r))  # So the given order of the jobs has no say.
-        listed, self.weightless = listed[w[listed] > 0], listed[w[listed] == 0]
+        listed, self.weightless = listing(ticks.p, ticks.r, w)
         p, r, w = ticks.p[listed], ticks.r[listed], w[listed]
         keys = smith_keys(p, None if ticks.w is None else w)
         self._arrivals, self._arrived = r, _sums(w)
         self._seen: list[Singles] = []
         self.places = np.empty((len(RULES), len(p)), np.int32)
         for rule, prices in enumerate(RULES.values()):
-            seen = foresight(p, r, w, keys, prices)
+            seen = dispatch(p, r, w, keys, prices)
             if rule == 0:
                 base = seen.order
             self.places[rule] = positions(seen.order)[base]
@@ -100,7 +90,7 @@ class Ballot:
         listed = self.r.argsort(kind="stable")
         p, r, w = self.p[listed], self.r[listed], self.w[listed]
         keys = (factors[listed] * p / w).view(np.int64)  # Floats ≥ 0 sort as their bits do.
-        return positions(listed[foresight(p, r, w, keys, [*RULES.values()][rule]).order])
+        return positions(listed[dispatch(p, r, w, keys, [*RULES.values()][rule]).order])
 
     def voters(self) -> Iterator[Voters]:
         """All the votes to be cast, a block at a time."""

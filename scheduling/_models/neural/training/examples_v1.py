@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from scheduling._base.arrays import Ints
-from scheduling._features.local_v1 import Surroundings, View
 from scheduling._instance import Instance
 from scheduling._kernels.aprtf import aprtf
 from scheduling._kernels.cost import cost
 from scheduling._kernels.srpt import srpt
+from scheduling._models.neural.features_v1 import Surroundings, View
 
 WIDTHS = (24, 48, 96, 160, 240)  # Each costs a compilation, and the loss is quadratic in it.
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from scheduling._base.arrays import Floats, Singles
 from scheduling._base.ticks import Ticks
-from scheduling._features.local_v1 import ANCHORS, LINKS, NUM_FEATURES, Surroundings, View
 from scheduling._features.paper import positions
-from scheduling._models.network import Weights
+from scheduling._models.neural.features_v1 import ANCHORS, LINKS, NUM_FEATURES, Surroundings, View
+from scheduling._models.neural.network import Weights
 
 BYTES_PER_JOB = 450  # What `draws` holds on to, at the width that `train` gave.
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from scheduling._base.arrays import Floats, Ints
 from scheduling._base.ticks import Ticks
-from scheduling._features.rules import NUM_FEATURES, RULES, Ballot
+from scheduling._kernels.foresight import RULES
+from scheduling._models.neural.ballot import NUM_FEATURES, Ballot
 
 Weights = dict[str, Any]  # Of NumPy arrays for inference, and JAX arrays for training.
 

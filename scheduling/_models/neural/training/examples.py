@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduling._base.arrays import Floats, Ints, Singles
-from scheduling._features.rules import NUM_FEATURES, RULES, Ballot
 from scheduling._instance import Instance
+from scheduling._kernels.foresight import RULES
+from scheduling._models.neural.ballot import NUM_FEATURES, Ballot
 
 SEATS = 16  # The votes that stand for all those of a stretch.
 _MOST_STRETCHES = 64  # Of one instance, so that a long log fills no memory.

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 
 import scheduling
-from scheduling._features.local_v1 import ANCHORS, LINKS, NUM_FEATURES, Surroundings
-from scheduling._training.shapes import SHAPES, generate_shape
+from experiments.job_shapes import SHAPES, generate_shape
+from scheduling._models.neural.features_v1 import ANCHORS, LINKS, NUM_FEATURES, Surroundings
 from tests.scheduling import plain
 
 

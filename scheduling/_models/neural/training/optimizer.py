@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from scheduling._models.network import Weights
+from scheduling._models.neural.network import Weights
 
 _WEIGHT_DECAY = 0.05
 

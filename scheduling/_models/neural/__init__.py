@@ -1,4 +1,8 @@
-"""The neural model, of either version, and its file."""
+"""The two networks, and all that only they need. Saved models and checkpoints freeze both.
+
+Version 2 flows from `ballot` to `network`, and the files of version 1 end in `_v1`. The rest of the
+package uses only `NeuralModel`, whose pickles name this module, and `training.fit`.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
@@ -11,8 +15,8 @@ from numpy.typing import ArrayLike
 from scheduling._base.arrays import Floats
 from scheduling._errors import InputError
 from scheduling._instance import Instance, check_instance
-from scheduling._models import network, network_v1
 from scheduling._models.base import Model, finite_array
+from scheduling._models.neural import network, network_v1
 from scheduling._models.report import Report, read_report
 
 _LARGEST_WEIGHT = 1e3  # Far above any that training reaches.

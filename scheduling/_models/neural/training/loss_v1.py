@@ -8,8 +8,8 @@ import optax
 from jax import Array, lax
 
 import perturbopt as po
-from scheduling._models.network_v1 import places, shares
-from scheduling._training.examples_v1 import Example
+from scheduling._models.neural.network_v1 import places, shares
+from scheduling._models.neural.training.examples_v1 import Example
 
 _SAMPLES = 32
 _BLUNDER, _BLUNDER_WEIGHT = 0.3, 0.05  # The first is in units of the loss.

@@ -1,0 +1,1 @@
+"""Training of both networks. Only this part of the folder imports JAX."""
