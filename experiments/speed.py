@@ -1,4 +1,4 @@
-"""Time and quality on large instances, time to a proof, batches, and the start of the command."""
+"""Time and quality on large instances, time to a proof, and the start of the command."""
 
 import argparse
 import resource
@@ -47,7 +47,7 @@ def measure(shape: str, n: int, method: str, model: str | None) -> tuple[float, 
 def scale(methods: list[str]) -> None:
     print("| Method | Shape | 100,000 jobs | A million | Growth | Peak memory |")
     print("|---|---|--:|--:|--:|--:|")
-    for name, shape in product(methods or ["pmlh", "pmlh:neural", "auto"], shapes.SHAPES):
+    for name, shape in product(methods or ["pmlh", "foresight", "auto"], shapes.SHAPES):
         method, _, model = name.partition(":")
         # A process for each solve, as the peak of a process never falls.
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
@@ -111,28 +111,6 @@ def proofs(methods: list[str]) -> None:
         )
 
 
-def batch() -> None:
-    def finish(call: Callable[[], "scheduling.BatchResult"]) -> None:
-        call().order.block_until_ready()
-
-    print("| Method | n | `solve_batch` | `solve`, in a loop | Same schedules | Compilation |")
-    print("|---" * 6 + "|")
-    for method, n in ("pmlh", 48), ("pmlh", 96), ("imlh", 48), ("imlh", 96):
-        instances = generate_grid([n], 25, SEED)
-        call = partial(scheduling.solve_batch, scheduling.pad(instances), method)
-        first, later = (seconds(partial(finish, call)) for _ in range(2))
-        scheduling.solve(scheduling.generate(n), method)
-        started = time.perf_counter()
-        orders = [scheduling.solve(instance, method).order.tolist() for instance in instances]
-        looped = time.perf_counter() - started
-        same = sum(a == b for a, b in zip(orders, call().order.tolist(), strict=True))
-        print(
-            f"| `{method}` | {n} | {len(orders) / later:,.0f} /s | {len(orders) / looped:,.0f} /s "
-            f"| {same} of {len(orders)} | {first - later:.1f} s |",
-            flush=True,
-        )
-
-
 def start() -> None:
     print("| Command | Wall time |\n|---|---|")
     with tempfile.TemporaryDirectory() as folder:
@@ -149,7 +127,7 @@ def start() -> None:
 
 def main() -> None:
     comparisons = {"scale": scale, "quality": quality, "proofs": proofs}
-    others = {"batch": batch, "start": start}
+    others = {"start": start}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=[*comparisons, *others])
     parser.add_argument(

@@ -9,7 +9,6 @@ import numpy as np
 from scheduling._base.arrays import Floats, Ints
 from scheduling._errors import InputError
 from scheduling._instance import Instance, check_instance
-from scheduling._kernels.counts import count_earlier
 from scheduling._kernels.sorting import order_pairs, order_ticks
 
 
@@ -95,8 +94,8 @@ def refuse_weights(instance: Instance, subject: str) -> None:
     """None of the features knows a job's weight."""
     if instance._weights_differ:
         raise InputError(
-            f"{subject} for jobs that all weigh the same: with weights, use the neural model "
-            '(model="neural", or --model neural)'
+            f"{subject} for jobs that all weigh the same: with weights, use the method "
+            '"foresight", or the neural model (model="neural", or --model neural)'
         )
 
 
@@ -118,6 +117,8 @@ def matrix(instance: Instance, portable: bool) -> Floats:
 
 def columns(instance: Instance, portable: bool) -> Iterator[Floats]:
     """The features one at a time, for a caller that need not hold them all."""
+    from scheduling._kernels.counts import count_earlier  # Batches need the formulas, and no Numba.
+
     ticks, schedule = instance._ticks, instance._srpt
     p, r = ticks.p, ticks.r
     first_release = p.sum() / max(len(p), 1) if portable else ticks.origin / ticks.unit

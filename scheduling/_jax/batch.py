@@ -1,8 +1,8 @@
 """Padded batches, and the whole pipeline as one jitted, vmapped function."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,19 @@ from scheduling._base.arrays import Ints
 from scheduling._base.atomic import PathLike
 from scheduling._base.ticks import LARGEST_TOTAL, to_ticks
 from scheduling._errors import InputError
+from scheduling._features.paper import FEATURE_NAMES
 from scheduling._instance import Instance
-from scheduling._jax import decoders
+from scheduling._jax import heuristics
+from scheduling._jax.decoders import Jobs, cost
 from scheduling._jax.features import features
 from scheduling._jax.wide import as_array, call_wide, pack
 from scheduling._models.base import Model
 from scheduling._models.linear import LinearModel
 from scheduling._models.load import load_model
 from scheduling._solving.many import check_instances
+
+T = TypeVar("T")
+_Noise = tuple[Array, Array] | None  # For itMLH: a key or its draws, and their scale.
 
 
 class Batch(NamedTuple):
@@ -114,18 +119,21 @@ def solve_batch(
     model: PathLike | Model | None = None,
     *,
     theta: ArrayLike | None = None,
+    key: Array | None = None,
 ) -> BatchResult:
     """The schedules of `solve` for a whole batch, in one jitted function with no host callback.
 
-    It computes the features and the scores, sorts, repairs the order for "imlh", and adds up the
-    cost. Memory grows with the square of the batch's size n, so it suits up to some hundred jobs.
+    It computes the features and the scores, sorts, repairs the order unless the method is "pmlh",
+    and adds up the cost. Memory is linear in the batch's size n.
 
     Args:
         batch: From `pad`.
-        method: "imlh" or "pmlh".
+        method: "imlh", "pmlh" or "itmlh".
         model: A linear model, given as for `solve`.
         theta: Shape (27,). It replaces the model's own, and may be traced, so a training step can
             call this under `jit` and `vmap`.
+        key: A JAX random key, which "itmlh" needs for its 150 draws of the model's noise on
+            `theta`. All instances get the same draws, which are not those of a `seed` in `solve`.
 
     Example:
         >>> batch = pad([Instance([9, 1], [0, 1]), Instance([2], [3])], size=2)
@@ -134,8 +142,8 @@ def solve_batch(
     """
     if not isinstance(batch, Batch):
         raise InputError(f"expected a Batch, not {type(batch).__name__}: make one with pad")
-    if method not in ("pmlh", "imlh"):
-        raise InputError(f"a batch takes the method pmlh or imlh, not {method!r}")
+    if method not in ("pmlh", "imlh", "itmlh"):
+        raise InputError(f"a batch takes the method pmlh, imlh or itmlh, not {method!r}")
     model = load_model("linear" if model is None else model)
     if not isinstance(model, LinearModel):
         raise InputError(
@@ -144,13 +152,33 @@ def solve_batch(
     theta = as_array(model.theta if theta is None else theta)
     if theta.shape != model.theta.shape:
         raise InputError(f"theta must have shape {model.theta.shape}, not {theta.shape}")
-    recipe = _Recipe(
-        portable=model.portable,
-        ties_by_release=model.ties_by_release,
-        repairs=method == "imlh",
-        precision=jnp.result_type(float),
-    )
-    return _solve_all(Batch(*(pack(as_array(x)) for x in batch)), pack(theta), recipe)
+    noise = (_checked_key(key), pack(model.noise_scale)) if method == "itmlh" else None
+    recipe = _Recipe.of(model, repairs=method != "pmlh")
+    return _solve_all(_packed(batch), pack(theta), noise, recipe)
+
+
+def batch_features(batch: Batch, model: LinearModel) -> Array:
+    """The matrices that the model sees. They do not depend on the unit."""
+    units = jnp.ones(as_array(batch.mask).shape[:-1])
+    return _features_of_all(_packed(batch._replace(unit=units)), _Recipe.of(model))
+
+
+def _packed(batch: Batch) -> Batch:
+    p, r, mask, unit = map(as_array, batch)
+    if not p.shape == r.shape == mask.shape or not p.ndim or not p.shape[-1]:
+        raise InputError(
+            "a Batch's times and mask need one shape, with a last axis of jobs, not "
+            f"{p.shape}, {r.shape} and {mask.shape}"
+        )
+    return Batch(*map(pack, (p, r, mask.astype(bool), unit)))
+
+
+def _checked_key(key: Array | None) -> Array:
+    if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        raise InputError(f"itmlh needs one random key, such as key=jax.random.key(0), not {key!r}")
+    return key
 
 
 class _Recipe(NamedTuple):
@@ -161,36 +189,66 @@ class _Recipe(NamedTuple):
     repairs: bool
     precision: np.dtype
 
+    @classmethod
+    def of(cls, model: LinearModel, repairs: bool = False) -> "_Recipe":
+        return cls(model.portable, model.ties_by_release, repairs, jnp.result_type(float))
 
-@partial(jax.jit, static_argnums=2)
-def _solve_all(batch: Batch, theta: Array, recipe: _Recipe) -> BatchResult:
+
+def _for_each(function: Callable[[Batch], T], batch: Batch) -> T:
+    """Under a user's `vmap`, the batch has no axis of instances left."""
+    for _ in batch.mask.shape[1:]:
+        function = jax.vmap(function)
+    return function(batch)
+
+
+@partial(jax.jit, static_argnums=1)
+def _features_of_all(batch: Batch, recipe: _Recipe) -> Array:
+    batch = jax.lax.stop_gradient(batch)
+    return _for_each(lambda one: call_wide(_features, [one], recipe, loops=True), batch)
+
+
+@partial(jax.jit, static_argnums=1)
+def _features(one: Batch, recipe: _Recipe) -> Array:
+    jobs, is_valid = _jobs(one)
+    matrix = features(jobs, recipe.portable, recipe.ties_by_release)
+    return jnp.where(is_valid, matrix, jnp.nan).astype(recipe.precision)
+
+
+@partial(jax.jit, static_argnums=3)
+def _solve_all(batch: Batch, theta: Array, noise: _Noise, recipe: _Recipe) -> BatchResult:
     theta = jax.lax.stop_gradient(theta)
-    return jax.vmap(lambda one: call_wide(_solve, (one, theta), recipe))(batch)
+    if noise is not None:
+        key, scale = noise
+        noise = (
+            jax.random.normal(key, (heuristics.PERTURBATIONS, len(FEATURE_NAMES)), jnp.float32),
+            scale,
+        )
+    return _for_each(lambda one: call_wide(_solve, (one, theta, noise), recipe, loops=True), batch)
 
 
-@partial(jax.jit, static_argnums=2)  # So that it is traced once for all modes.
-def _solve(one: Batch, theta: Array, recipe: _Recipe) -> BatchResult:
-    mask = one.mask
-    given = jnp.where(mask, jnp.stack([one.processing_times, one.release_times]), 0)
-    p, r = given.astype(jnp.int64)
-    horizon = r.max() + p.sum(dtype=jnp.float64)
-    is_valid = ((given >= 0) & (given == jnp.stack([p, r]))).all() & jnp.isfinite(theta).all()
-    is_valid &= horizon * mask.sum() <= float(LARGEST_TOTAL)
-    jobs = decoders.Jobs(jnp.where(is_valid, p, 0), jnp.where(is_valid, r, 0), mask)
-
-    order = by_score = decoders.spt(_scores(jobs, theta, recipe), mask)
-    if recipe.repairs:
-        order = decoders.rdi(jobs, decoders.local_search(jobs, order), by_score)
-    steps = decoders.cost(jobs, order)
+@partial(jax.jit, static_argnums=3)  # So that it is traced once for all modes.
+def _solve(one: Batch, theta: Array, noise: _Noise, recipe: _Recipe) -> BatchResult:
+    jobs, is_valid = _jobs(one)
+    is_valid &= jnp.isfinite(theta).all()
+    matrix = features(jobs, recipe.portable, recipe.ties_by_release)
+    if noise is not None:
+        normal, scale = noise
+        order = heuristics.itmlh(
+            jobs, matrix, jnp.vstack([theta, theta + normal.astype(float) * scale])
+        )
+    else:
+        order = (heuristics.imlh if recipe.repairs else heuristics.pmlh)(jobs, matrix, theta)
+    steps = cost(jobs, order)
     total = jnp.where(is_valid, steps * one.unit.astype(jnp.float64), jnp.nan)
     total = total.astype(recipe.precision)
     return BatchResult(order, total, is_valid & (one.unit == 1) & (total.astype(int) == steps))
 
 
-def _scores(jobs: decoders.Jobs, theta: Array, recipe: _Recipe) -> Array:
-    p, r, mask, _ = jobs
-    if not recipe.ties_by_release:
-        return features(p, r, mask, recipe.portable) @ theta
-    rows = jnp.lexsort((p, r, ~mask))
-    listed = features(p[rows], r[rows], mask[rows], recipe.portable) @ theta
-    return listed.at[rows].set(listed)
+def _jobs(one: Batch) -> tuple[Jobs, Array]:
+    """The jobs in int64, and whether their times are valid. If not, they are all 0."""
+    given = jnp.where(one.mask, jnp.stack([one.processing_times, one.release_times]), 0)
+    p, r = given.astype(jnp.int64)
+    horizon = r.max() + p.sum(dtype=jnp.float64)
+    is_valid = ((given >= 0) & (given == jnp.stack([p, r]))).all()
+    is_valid &= horizon * one.mask.sum() <= float(LARGEST_TOTAL)
+    return Jobs(jnp.where(is_valid, p, 0), jnp.where(is_valid, r, 0), one.mask), is_valid

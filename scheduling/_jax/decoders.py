@@ -1,10 +1,27 @@
-"""The SPT sort, LS, RDI and the cost. Orders list the jobs first, and then the padding."""
+"""The SPT sort, LS and the cost. Orders list the jobs first, and then the padding.
 
+XLA's CPU compiler makes a loop one kernel only if a step, with the loops inside it, touches under
+1,024 bytes. Otherwise each operation is a call, and a step takes many times as long. So the steps
+here and in `dispatch` touch single entries. Each writes to its arrays first, and then reads what
+the next step needs: if it read an array before a write, XLA would copy the whole of it.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+def get(x: Array, at: Array) -> Array:
+    """`x[at]`, clipped, without the operations that would wrap a negative index."""
+    return lax.dynamic_index_in_dim(x, at, keepdims=False, allow_negative_indices=False)
+
+
+def put(x: Array, at: Array, value: Array) -> Array:
+    """`x.at[at].set(value)`, which would be a scatter, and no kernel of a loop can hold one."""
+    return lax.dynamic_update_index_in_dim(x, value, at, 0, allow_negative_indices=False)
 
 
 class Jobs(NamedTuple):
@@ -15,28 +32,34 @@ class Jobs(NamedTuple):
     mask: Array
     w: Array | None = None
 
+    def take(self, jobs: Array) -> "Jobs":
+        return jax.tree.map(lambda x: x[jobs], self)
+
     def is_longer(self, job: Array, other: Array) -> Array:
         """With weights, by length per weight. That is 0 for no length, whatever the weight."""
+        p, other_p = get(self.p, job), get(self.p, other)
         if self.w is None:
-            return self.p[job] > self.p[other]
-        p, w = self.p, self.w
-        return (p[job] * w[other] > p[other] * w[job]) | ((p[other] == 0) & (p[job] > 0))
+            return p > other_p
+        by_ratio = p * get(self.w, other) > other_p * get(self.w, job)
+        return jnp.where((p == 0) | (other_p == 0), p > other_p, by_ratio)
+
+    def total(self, ends: Array) -> Array:
+        """The cost, if the jobs end at these times."""
+        return jnp.where(self.mask, ends if self.w is None else self.w * ends, 0).sum()
 
 
-def never(times: Array) -> Array:
-    """Later than any time of this type."""
-    return jnp.array(jnp.inf if jnp.issubdtype(times.dtype, jnp.floating) else 2**62, times.dtype)
+def places(x: Array) -> Array:
+    return jnp.arange(len(x), dtype=jnp.int32)
 
 
-def first(found: Array) -> Array:
-    """The first True place, or the length. XLA's CPU `argmax` is several times slower."""
-    return jnp.where(found, jnp.arange(len(found), dtype=jnp.int32), len(found)).min()
+def positions(order: Array) -> Array:
+    """Each job's place in `order`, from 0."""
+    return jnp.zeros_like(order).at[order].set(places(order), unique_indices=True)
 
 
 @jax.jit
 def spt(scores: Array, mask: Array) -> Array:
-    places = jnp.arange(len(scores), dtype=jnp.int32)
-    return lax.sort((~mask, jnp.where(mask, scores, 0), places), num_keys=2)[2]
+    return lax.sort((~mask, jnp.where(mask, scores, 0), places(scores)), num_keys=2)[2]
 
 
 @jax.jit
@@ -47,91 +70,51 @@ def jobs_first(order: Array, mask: Array) -> Array:
 @jax.jit
 def cost(jobs: Jobs, order: Array) -> Array:
     """The padding may be anywhere in this order, as its times are 0."""
-    p, r, mask, w = jobs
 
     def run(t: Array, job: tuple[Array, Array]) -> tuple[Array, Array]:
         end = jnp.maximum(t, job[1]) + job[0]
         return end, end
 
-    ends = lax.scan(run, jnp.zeros((), p.dtype), (p[order], r[order]))[1]
-    return jnp.where(mask[order], ends if w is None else w[order] * ends, 0).sum()
+    jobs = jobs.take(order)
+    return jobs.total(lax.scan(run, jnp.zeros((), jobs.p.dtype), (jobs.p, jobs.r))[1])
+
+
+class Repair(NamedTuple):
+    """LS under way. The places before `at` are settled, and `job` is on its way to that one."""
+
+    order: Array
+    starts: Array
+    at: Array
+    job: Array
+    before: Array  # The job in the place before, and its start.
+    its_start: Array
+    low: Array  # The places `low:high` are those visited so far.
+    high: Array
 
 
 @jax.jit
 def local_search(jobs: Jobs, order: Array) -> Array:
-    """The paper's Algorithm 1."""
-    p, r, last = jobs.p, jobs.r, jobs.mask.sum() - 1
-
-    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        at, order, free_at = state
-        job, successor = order[at], order[at + 1]
-        start = jnp.maximum(free_at[at], r[job])
-        swaps = jobs.is_longer(job, successor) & (start >= r[successor])
-        pair = jnp.where(swaps, jnp.stack([successor, job]), jnp.stack([job, successor]))
-        order = order.at[jnp.stack([at, at + 1])].set(pair)
-        free_at = free_at.at[at + 1].set(start + p[job])
-        return jnp.where(swaps, jnp.maximum(at - 1, 0), at + 1), order, free_at
-
-    if len(p) < 2:
+    if len(order) < 2:
         return order
-    start = jnp.int32(0), order, jnp.zeros_like(p)
-    return lax.while_loop(lambda state: state[0] < last, visit, start)[1]
+    count, starts = jobs.mask.sum(dtype=jnp.int32), jnp.zeros_like(jobs.p)
+    return repair(jobs, order, starts, jnp.int32(0), lambda now: now.at < count).order
 
 
-class _Search(NamedTuple):
-    order: Array
-    cost: Array
-    held: Array  # The modified releases.
-    starts: Array  # Of each job in the dispatch on them; −1 until a move is kept.
-    untried: Array  # The positions that the scan has not tried since the last gain.
-    position: Array
+def repair(
+    jobs: Jobs, order: Array, starts: Array, low: Array, goes_on: Callable[[Repair], Array]
+) -> Repair:
+    """The paper's Algorithm 1 from the place `low` on, given the `starts` before it."""
 
+    def visit(now: Repair) -> Repair:
+        at, job, before, release = now.at, now.job, now.before, get(jobs.r, now.job)
+        passes = (at > 0) & jobs.is_longer(before, job) & (now.its_start >= release)
+        free = jnp.where(at > 0, now.its_start + get(jobs.p, before), 0)
+        order = put(now.order, at, jnp.where(passes, before, job))
+        starts = put(now.starts, at, jnp.maximum(free, release))
+        at = jnp.where(passes, at - 1, at + 1)
+        job = jnp.where(passes, job, get(order, at))
+        reach = jnp.minimum(now.low, at), jnp.maximum(now.high, now.at + 1)
+        return Repair(order, starts, at, job, get(order, at - 1), get(starts, at - 1), *reach)
 
-@jax.jit
-def rdi(jobs: Jobs, order: Array, by_priority: Array) -> Array:
-    """Hold a job back until its shorter successor is released, dispatch, apply LS; keep any gain.
-
-    Each step jumps to the next position with a move, so that a batch advances move by move.
-    """
-    p, r, mask = jobs.p, jobs.r, jobs.mask
-    if len(p) < 2:
-        return order
-    positions = jnp.arange(len(p) - 1, dtype=jnp.int32)
-    pairs = positions < mask.sum() - 1
-
-    def moves(order: Array, held: Array, starts: Array) -> Array:
-        job, successor = order[:-1], order[1:]
-        # Holding a job until a time by which it does not start anyway changes nothing.
-        delays = held[successor] > jnp.maximum(held[job], starts[job])
-        return pairs & jobs.is_longer(job, successor) & delays
-
-    def try_next(now: _Search) -> _Search:
-        at = first(now.untried & (positions >= now.position))
-        at = jnp.where(at < len(positions), at, first(now.untried))
-        held = now.held.at[now.order[at]].set(now.held[now.order[at + 1]])
-        order, starts = _dispatch(p, held, by_priority, mask)
-        order = local_search(jobs, order)
-        total = cost(jobs, order)
-        kept = _Search(order, total, held, starts, moves(order, held, starts), at + 1)
-        undone = now._replace(untried=now.untried & (positions != at), position=at + 1)
-        return jax.tree.map(lambda a, b: jnp.where(total < now.cost, a, b), kept, undone)
-
-    unknown = jnp.full_like(p, -1)
-    total = cost(jobs, order)
-    start = _Search(order, total, r, unknown, moves(order, r, unknown), jnp.int32(0))
-    return lax.while_loop(lambda now: now.untried.any(), try_next, start).order
-
-
-def _dispatch(p: Array, held: Array, by_priority: Array, mask: Array) -> tuple[Array, Array]:
-    """Never idle while a job waits, and take the first by priority. Return order and starts."""
-    p, n = p[by_priority], mask.sum()
-
-    def run(state: tuple[Array, Array], position: Array) -> tuple[tuple, tuple[Array, Array]]:
-        t, releases = state
-        start = jnp.maximum(t, releases.min())
-        rank = jnp.where(position < n, first(releases <= start), position)
-        return (start + p[rank], releases.at[rank].set(never(p))), (by_priority[rank], start)
-
-    releases = jnp.where(mask, held, never(p))[by_priority]
-    order, starts = lax.scan(run, (jnp.zeros((), p.dtype), releases), jnp.arange(len(p)))[1]
-    return order, jnp.zeros_like(starts).at[order].set(starts)
+    seen = get(order, low), get(order, low - 1), get(starts, low - 1)
+    return lax.while_loop(goes_on, visit, Repair(order, starts, low, *seen, low, low))

@@ -6,6 +6,7 @@ from jax import Array
 
 from scheduling._jax import decoders
 from scheduling._jax.decoders import Jobs
+from scheduling._jax.rdi import rdi as rdi_of_jobs
 
 Given = dict[str, Array]
 
@@ -22,7 +23,7 @@ def local_search(given: Given) -> Array:
 def rdi(given: Given) -> Array:
     jobs, start, is_order = _search(given)
     by_priority = decoders.spt(given["priorities"], given["mask"])
-    return jnp.where(is_order, decoders.rdi(jobs, start, by_priority), -1)
+    return jnp.where(is_order, rdi_of_jobs(jobs, start, by_priority), -1)
 
 
 def cost(given: Given, precision: np.dtype) -> Array:

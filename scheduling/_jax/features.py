@@ -1,4 +1,4 @@
-"""SRPT and the 27 features. The formulas are those of `scheduling.features`."""
+"""SRPT and the 27 features, in memory linear in n. The formulas are those of `_features.paper`."""
 
 from typing import NamedTuple
 
@@ -6,70 +6,73 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scheduling._features.paper import FORMULAS, Facts
-from scheduling._jax.decoders import first, never, spt
+from scheduling._jax.decoders import Jobs, places, positions
 
 
-def features(p: Array, r: Array, mask: Array, portable: bool) -> Array:
-    """The (n, 27) matrix. With `portable`, the first release moves to the mean processing time."""
-    n = jnp.maximum(mask.sum(), 1)
-    by_release = spt(r, mask)
-    run = _srpt(p[by_release], r[by_release], mask[by_release])
-    rank_r = _ranks(by_release)
-    rank_srpt, preemptions, work_left, preemptor_p = (
-        x[rank_r - 1] for x in (run.rank, run.preemptions, run.work_left, run.preemptor_p)
+def features(jobs: Jobs, portable: bool, ties_by_release: bool) -> Array:
+    """The (n, 27) matrix for a `LinearModel` with these two settings. The padding has rows of 0."""
+    arrivals = lax.sort((~jobs.mask, jobs.r, jobs.p, places(jobs.p)), num_keys=3)[3]
+    p, r, mask, _ = jobs.take(arrivals)
+    n, rows = jnp.maximum(mask.sum(), 1), places(p) if ties_by_release else arrivals
+
+    def ranks(x: Array, ties: Array) -> Array:
+        return positions(lax.sort((~mask, x, ties, places(p)), num_keys=3)[3]) + 1
+
+    run = _srpt(p, r)
+    rank_srpt = ranks(run.ends, places(p))
+    by_job = (
+        p,
+        r - r[0] + p.sum() / n if portable else r,
+        ranks(p, rows),
+        places(p) + 1 if ties_by_release else ranks(r, rows),
+        ranks(p + r, rows),
+        rank_srpt,
+        run.preemptions,
+        run.work_left,
+        run.preemptor_p,
+        *_count_earlier(jnp.stack([p, -p, r, -r]), rank_srpt),
     )
-    earlier = mask & (rank_srpt < rank_srpt[:, None])
-    counts = [
-        (earlier & compare(x, x[:, None])).sum(1)
-        for x in (p, r)
-        for compare in (jnp.less, jnp.greater)
-    ]
-    releases = r - r[by_release[0]] + p.sum() / n if portable else r
-    rank_p, rank_sum = _ranks(spt(p, mask)), _ranks(spt(p + r, mask))
-    by_job = [p, releases, rank_p, rank_r, rank_sum, rank_srpt, preemptions, work_left, preemptor_p]
-    facts = Facts(jnp, n, *(jnp.where(mask, x, 0).astype(jnp.float64) for x in by_job + counts))
-    return jnp.stack([formula(facts) for formula in FORMULAS.values()], axis=1)
+    facts = Facts(jnp, n, *(jnp.where(mask, x, 0).astype(jnp.float64) for x in by_job))
+    matrix = jnp.stack([formula(facts) for formula in FORMULAS.values()], axis=1)
+    return jnp.where(mask[:, None], matrix, 0)[positions(arrivals)]
 
 
-def _ranks(order: Array) -> Array:
-    return jnp.zeros_like(order).at[order].set(jnp.arange(1, len(order) + 1, dtype=order.dtype))
+def _count_earlier(values: Array, rank: Array) -> Array:
+    """For each row and job, how many jobs of a smaller rank have a smaller value."""
+
+    def add(counts: Array, other: tuple[Array, Array]) -> tuple[Array, None]:
+        return counts + ((other[0][:, None] < values) & (other[1] < rank)), None
+
+    return lax.scan(add, jnp.zeros(values.shape, jnp.int32), (values.T, rank), unroll=8)[0]
 
 
 class _Run(NamedTuple):
-    t: Array
-    running: Array  # The job that was left unfinished at time t, or −1.
-    done: Array
-    left: Array
-    rank: Array  # By completion, from 1; 0 until then.
+    """SRPT's plan for the jobs that have arrived. The others have zeros."""
+
+    ends: Array
+    left: Array  # The work, at the last arrival.
     preemptions: Array
-    work_left: Array
+    work_left: Array  # At the first preemption.
     preemptor_p: Array
 
 
-def _srpt(p: Array, r: Array, mask: Array) -> _Run:
-    """Go from event to event, for jobs in the order of their releases."""
-    jobs = jnp.arange(len(p), dtype=jnp.int32)
+def _srpt(p: Array, r: Array) -> _Run:
+    """Go from arrival to arrival, for jobs listed by release and then by length."""
 
-    def advance(run: _Run) -> _Run:
-        releases = jnp.where(mask & (run.rank == 0), r, never(p))
-        t = jnp.maximum(run.t, releases.min())
-        queue = jnp.where(releases <= t, run.left, never(p))
-        job = first(queue == queue.min())
-        preempted = (jobs == run.running) & (jobs != job)
+    def arrive(run: _Run, job: tuple[Array, Array, Array]) -> tuple[_Run, None]:
+        index, length, t = job
+        left = jnp.minimum(run.left, run.ends - t)
+        waits = left > length
+        preempted = waits & (left < run.left)
         is_first = preempted & (run.preemptions == 0)
-        work = jnp.minimum(run.left[job], jnp.where(releases > t, releases, never(p)).min() - t)
-        ends = work == run.left[job]
+        start = jnp.maximum(t, jnp.where(waits, 0, run.ends).max())
+        is_new = places(p) == index
         return _Run(
-            t + work,
-            jnp.where(ends, -1, job),
-            run.done + ends,
-            jnp.where(jobs == job, run.left - work, run.left),
-            jnp.where((jobs == job) & ends, run.done + 1, run.rank),
-            run.preemptions + preempted,
-            jnp.where(is_first, run.left, run.work_left),
-            jnp.where(is_first, p[job], run.preemptor_p),
-        )
+            ends=jnp.where(is_new, start + length, run.ends + waits * length),
+            left=jnp.where(is_new, length, left),
+            preemptions=run.preemptions + preempted,
+            work_left=jnp.where(is_first, left, run.work_left),
+            preemptor_p=jnp.where(is_first, length, run.preemptor_p),
+        ), None
 
-    counts, times = jnp.zeros_like(jobs), jnp.zeros_like(p)
-    start = _Run(times[0], counts[0] - 1, counts[0], p, counts, counts, times, times)
-    return lax.while_loop(lambda run: run.done < mask.sum(), advance, start)
+    return lax.scan(arrive, _Run(*[jnp.zeros_like(p)] * 5), (places(p), p, r))[0]

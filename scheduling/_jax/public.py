@@ -1,4 +1,4 @@
-"""The sort, the two local searches and the cost, on arrays.
+"""The features, and on arrays the sort, the two local searches and the cost.
 
 Given a JAX array, each runs in `jax.lax`, also under `jit` and `vmap`, and returns a JAX array.
 Otherwise it runs the twin that `solve` uses, which is far faster on a CPU. Both add in 64 bits, and
@@ -9,21 +9,67 @@ With `weights` the cost is Σ w·C, and one job is shorter than another if its p
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scheduling._base.arrays import Ints
+from scheduling._base.arrays import Floats, Ints
+from scheduling._base.atomic import PathLike
 from scheduling._errors import InputError
-from scheduling._instance import Instance, check_order
-from scheduling._kernels import local_search as twins
+from scheduling._features.paper import matrix, refuse_weights
+from scheduling._instance import Instance, check_instance, check_order
+from scheduling._models.base import Model
+from scheduling._models.linear import LinearModel
+from scheduling._models.load import load_model
 from scheduling._result import make_result
 
 if TYPE_CHECKING:
     from jax import Array
 
+    from scheduling._jax.batch import Batch
+
 _GO_ON = np.zeros(1, np.int64)
+
+
+@overload
+def features(instance: Instance, model: PathLike | Model | None = None) -> Floats: ...
+@overload
+def features(instance: "Batch", model: PathLike | Model | None = None) -> "Array": ...
+def features(
+    instance: "Instance | Batch", model: PathLike | Model | None = None
+) -> "Floats | Array":
+    """The (n, 27) matrix of the paper's Table 1, with a row for each job.
+
+    `FEATURE_NAMES` names its columns. A quotient by zero counts as 0, so it is always finite. Jobs
+    whose weights differ are refused, as no feature knows them.
+
+    Args:
+        instance: The jobs. Or a `Batch`, also under `jit`, or one row of it under `vmap`. That
+            gives a JAX array in the default float, with the batch's axis first, and zeros for the
+            padding. It is NaN for an instance whose times are negative or not whole.
+        model: A linear model, given as for `solve`. The matrix is then the one that it sees, and
+            its scores are `matrix @ model.theta`: a trained model shifts the releases, and may
+            break ties in ranks by release. Without one, the times are taken as given.
+
+    Example:
+        >>> jobs, model = Instance([4, 1], [0, 1]), load_model("linear")
+        >>> features(jobs)[:, 0].tolist()
+        [1.0, 0.5]
+        >>> np.argsort(features(jobs, model) @ model.theta, kind="stable").tolist()
+        [1, 0]
+    """
+    model = load_model("published" if model is None else model)  # Which sees the times as given.
+    if not isinstance(model, LinearModel):
+        raise InputError(f"only a linear model sees these features, and this one is {model.kind}")
+    if isinstance(instance, tuple):
+        from scheduling._jax.batch import Batch, batch_features
+
+        if isinstance(instance, Batch):
+            return batch_features(instance, model)
+    refuse_weights(check_instance(instance), "the paper's features are")
+    rows, listed = model._listed(instance)
+    return matrix(listed, model.portable)[rows]
 
 
 def spt(scores: ArrayLike, mask: ArrayLike | None = None) -> "Array":
@@ -65,6 +111,8 @@ def local_search(
     )
     if _has_jax(given):
         return _in_lax("local_search", given)
+    from scheduling._kernels import local_search as twins
+
     return _in_numba(lambda p, r, w, start: twins.local_search(p, r, start, _GO_ON, w), given)
 
 
@@ -99,6 +147,8 @@ def rdi(
     )
     if _has_jax(given):
         return _in_lax("rdi", given)
+    from scheduling._kernels import local_search as twins
+
     by_priority = np.argsort(given["priorities"][given["mask"]], kind="stable")
     return _in_numba(lambda p, r, w, start: twins.rdi(p, r, start, by_priority, _GO_ON, w), given)
 
@@ -211,4 +261,6 @@ def _in_lax(name: str, given: dict[str, Any]) -> "Array":
     from scheduling._jax.wide import call_wide
 
     static = [jnp.result_type(float)] if name == "cost" else []
-    return call_wide(getattr(entries, name), [given], *static)
+    return call_wide(
+        getattr(entries, name), [given], *static, loops=name in ("local_search", "rdi")
+    )

@@ -1,3 +1,9 @@
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,8 +11,20 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scheduling import InputError, Instance, generate, load_model, pad, solve, solve_batch
+from scheduling import (
+    InputError,
+    Instance,
+    generate,
+    load_model,
+    local_search,
+    pad,
+    rdi,
+    solve,
+    solve_batch,
+)
+from scheduling._jax.public import features
 from tests.scheduling import plain
+from tests.scheduling.jax.forms import in_lockstep
 
 
 def four(*instances):
@@ -90,7 +108,71 @@ def test_misuse_is_named():
         pad([generate(5)], size=4)
     with pytest.raises(InputError, match="make one with pad"):
         solve_batch([generate(5)])
-    with pytest.raises(InputError, match="pmlh or imlh"):
+    with pytest.raises(InputError, match="pmlh, imlh or itmlh"):
         solve_batch(four(), "exact")
     with pytest.raises(InputError, match=r"shape \(27,\)"):
         solve_batch(four(), theta=np.ones(3))
+    for key in None, 0, jax.random.split(jax.random.key(0)):
+        with pytest.raises(InputError, match="itmlh needs one random key"):
+            solve_batch(four(), "itmlh", key=key)
+    with pytest.raises(InputError, match="one shape"):
+        solve_batch(four()._replace(mask=np.ones(48, bool)))
+
+
+def itmlh_in_numpy(jobs, model, normal):
+    p, r, orders = jobs.processing_times, jobs.release_times, {}
+    thetas = np.vstack([model.theta, model.theta + normal * model.noise_scale])
+    for scores in thetas @ features(jobs, model).T:
+        start = local_search(p, r, np.argsort(scores, kind="stable"))
+        if tuple(start) not in orders:
+            orders[tuple(start)] = rdi(p, r, start, scores).tolist()
+    return min(orders.values(), key=lambda order: plain.cost(p, r, order))
+
+
+@pytest.mark.parametrize("form, sizes", [(jax.jit, (48, 41)), (in_lockstep, (12, 9))])
+def test_itmlh_keeps_the_first_best_of_its_draws(form, sizes):
+    model, gains = load_model("linear"), 0
+    run = form(lambda batch, key: solve_batch(batch, "itmlh", key=key).order)
+    for seed in range(4):
+        instances, key = [generate(n, 0.6, seed) for n in sizes], jax.random.PRNGKey(seed)
+        normal = np.asarray(jax.random.normal(key, (150, 27)))
+        for jobs, found in zip(instances, run(pad(instances, sizes[0]), key), strict=True):
+            expected = itmlh_in_numpy(jobs, model, normal)
+            assert found[: len(jobs)].tolist() == expected
+            gains += (
+                plain.cost(jobs.processing_times, jobs.release_times, expected)
+                < solve(jobs, "imlh").cost
+            )
+    assert gains
+
+
+def test_memory_is_linear_in_the_number_of_jobs():
+    """In lockstep, which holds all instances at once, no array has a row for each pair of jobs."""
+    export = jax.export.export(jax.jit(solve_batch), platforms=["cuda"])
+    program = export(pad([generate(5)] * 2, size=1000)).mlir_module()
+    shapes = re.findall(r"tensor<([\dx]+)x[a-z]", program)
+    assert max(math.prod(map(int, shape.split("x"))) for shape in shapes) == 2 * 1000 * 27
+
+
+FRESH = """
+import sys, jax, scheduling as s
+from scheduling._jax.public import features
+
+def step(batch, key):
+    def decode(p, r, mask, scores):
+        order = s.local_search(p, r, s.spt(scores, mask), mask)
+        return s.total_completion_time(p, r, s.rdi(p, r, order, scores, mask), mask)
+
+    scores = features(batch, "linear") @ s.load_model("linear").theta
+    return jax.vmap(decode)(*batch[:3], scores), s.solve_batch(batch, "itmlh", key=key)[1]
+
+arguments = s.pad([s.Instance([9, 1], [0, 1])], size=2), jax.random.key(0)
+exported = jax.export.export(jax.jit(step), platforms=["cpu", "cuda", "tpu"])(*arguments)
+print(*exported.call(*arguments), "custom_call" in exported.mlir_module())
+"""
+
+
+def test_the_pipeline_exports_for_cuda_and_tpu():
+    command = [sys.executable, "-c", FRESH]
+    done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
+    assert done.stdout == "[13.] [13.] False\n", done.stderr

@@ -16,6 +16,7 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, PartitionSpec
 
 import scheduling
+from scheduling._jax.public import features
 from tests.scheduling import plain
 
 # Sums of these pass int32, and the costs of two orders can be equal in float32.
@@ -25,10 +26,13 @@ W = _RNG.integers(0, 5, (2, 6)).astype(np.float32)
 ROWS, START = (P, R, W), list(range(6))
 
 
+def as_batch(p, r):
+    return scheduling.Batch(p[None], r[None], np.ones((1, 6), bool), np.ones(1))
+
+
 def one_of_a_batch(p, r, w):
-    batch = scheduling.Batch(p[None], r[None], np.ones((1, 6), bool), np.ones(1))
     theta = jnp.asarray(scheduling.load_model("linear").theta, w.dtype) + 0 * w[0]  # Now traced.
-    return scheduling.solve_batch(batch, "pmlh", theta=theta).order[0]
+    return scheduling.solve_batch(as_batch(p, r), "pmlh", theta=theta).order[0]
 
 
 # For each name: a call on one instance, and the same from code that knows nothing of JAX.
@@ -45,6 +49,10 @@ CALLS = {
     "total_completion_time": (
         lambda p, r, w: scheduling.total_completion_time(p, r, START, weights=w),
         lambda p, r, w: plain.cost(p, r, START, w),
+    ),
+    "features": (
+        lambda p, r, w: features(as_batch(p, r), "linear")[0],
+        lambda p, r, w: features(scheduling.Instance(p, r), "linear"),
     ),
     "solve_batch": (
         one_of_a_batch,
@@ -112,7 +120,7 @@ def test_a_mode_of_jax_changes_no_result(name, mode):
 def test_every_public_function_of_jax_arrays_is_among_the_calls():
     public = (getattr(scheduling, name) for name in scheduling.__all__)
     names = {f.__name__ for f in public if inspect.isfunction(f) and "._jax." in f.__module__}
-    assert names == {*CALLS, "pad"}  # It takes instances, so nothing transforms it.
+    assert names | {"features"} == {*CALLS, "pad"}  # It takes instances, so nothing transforms it.
 
 
 def test_a_padded_batch_may_be_sharded():
