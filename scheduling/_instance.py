@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Set, ValuesView
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set, ValuesView
 from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
@@ -283,6 +283,23 @@ def check_instance(instance: object) -> Instance:
             "scheduling.Instance(processing_times, release_times) or scheduling.read(source)"
         )
     return instance
+
+
+def check_instances(
+    instances: Iterable[Instance], check: Callable[[Instance], None] = lambda _: None
+) -> list[Instance]:
+    """The instances as a list, or an error that names the first that is none or fails `check`."""
+    if isinstance(instances, Instance):
+        raise InputError("expected a list of instances: write [instance] for a single one")
+    if isinstance(instances, str | bytes) or not isinstance(instances, Iterable):
+        raise InputError(f"expected a list of instances, not {type(instances).__name__}")
+    checked = list(instances)
+    for index, instance in enumerate(checked):
+        try:
+            check(check_instance(instance))
+        except InputError as error:
+            raise InputError(f"instances[{index}]: {error}") from None
+    return checked
 
 
 def check_order(order: ArrayLike, n: int, label: str = "order") -> Ints:

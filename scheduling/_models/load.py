@@ -3,16 +3,13 @@
 import os
 from functools import cache
 from importlib.resources import files
-from typing import cast
 
 from scheduling._base.atomic import PathLike
 from scheduling._base.documents import open_document
 from scheduling._errors import InputError
 from scheduling._models.base import FORMAT, VERSION, Model
 from scheduling._models.linear import LinearModel, published
-from scheduling._models.neural import NeuralModel
 
-_KINDS: dict[str, type[Model]] = {kind.kind: kind for kind in (LinearModel, NeuralModel)}
 _SHIPPED = ("linear", "published", "neural")
 _LARGEST_FILE = 64 * 2**20
 
@@ -29,7 +26,7 @@ def load_model(source: PathLike | Model) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a name, a path or a Model, not {type(source).__name__}")
     if source in _SHIPPED:
-        return _shipped(source)
+        return shipped(source)
     try:
         with open(source, "rb") as file:
             content = file.read(_LARGEST_FILE + 1)
@@ -41,27 +38,32 @@ def load_model(source: PathLike | Model) -> Model:
     return _parse(content, repr(os.fspath(source)))
 
 
-def first_neural_model() -> NeuralModel:
-    """The neural model that the first release shipped. Its checkpoints may have started from it."""
-    return cast(NeuralModel, _shipped("neural_v1"))
-
-
 @cache
-def _shipped(name: str) -> Model:
+def shipped(name: str) -> Model:
+    """Also "neural_v1", which the first release shipped, and its checkpoints start from."""
     if name == "published":
         return published()
     folder = files(__package__) / "neural" if name.startswith("neural") else files(__package__)
     return _parse((folder / f"{name}.json").read_bytes(), f"the {name} model")
 
 
+def _kind(name: str, source: str) -> type[Model]:
+    if name == "linear":
+        return LinearModel
+    if name == "neural":
+        from scheduling._models.neural import NeuralModel  # Only now, as it loads Numba.
+
+        return NeuralModel
+    raise InputError(f"{source} holds a model of kind {name!r}, perhaps from a newer release")
+
+
 def _parse(content: bytes, source: str) -> Model:
     if len(content) > _LARGEST_FILE:
         raise InputError(f"{source} is not a model: it is over {_LARGEST_FILE >> 20} MB")
     fields = open_document(content, source, FORMAT, VERSION)
-    if (kind := str(fields.get("kind"))) not in _KINDS:
-        raise InputError(f"{source} holds a model of kind {kind!r}, perhaps from a newer release")
+    kind = _kind(str(fields.get("kind")), source)
     try:
-        return _KINDS[kind]._from_json(fields)
+        return kind._from_json(fields)
     except KeyError as error:
         raise InputError(f"{source} is damaged: it lacks the field {error}") from None
     except (OverflowError, TypeError, ValueError) as error:

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 
 from scheduling._base.atomic import PathLike
-from scheduling._instance import Instance
+from scheduling._instance import Instance, check_instances
 from scheduling._result import Result
 from scheduling._solving.label_file import resume
-from scheduling._solving.many import check_instances, run_all
+from scheduling._solving.many import run_all
 from scheduling._solving.solve import make_plan
 
 # In MB. It bounds the labelling for `train` without a clock, so that a model can be reproduced.

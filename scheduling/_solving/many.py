@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from scheduling._base.atomic import PathLike
 from scheduling._errors import InputError
-from scheduling._instance import Instance, check_instance
+from scheduling._instance import Instance, check_instances
 from scheduling._models.base import Model
 from scheduling._result import Result
 from scheduling._solving.solve import Plan, make_plan
@@ -49,23 +49,6 @@ def solve_many(
     results: dict[int, Result] = {}
     run_all(plan, todo, results.__setitem__, executor, "Solving" if progress else None)
     return [results[index] for index in todo]
-
-
-def check_instances(
-    instances: Iterable[Instance], check: Callable[[Instance], None] = lambda _: None
-) -> list[Instance]:
-    """The instances as a list, or an error that names the first that is none or fails `check`."""
-    if isinstance(instances, Instance):
-        raise InputError("expected a list of instances: write [instance] for a single one")
-    if isinstance(instances, str | bytes) or not isinstance(instances, Iterable):
-        raise InputError(f"expected a list of instances, not {type(instances).__name__}")
-    checked = list(instances)
-    for index, instance in enumerate(checked):
-        try:
-            check(check_instance(instance))
-        except InputError as error:
-            raise InputError(f"instances[{index}]: {error}") from None
-    return checked
 
 
 def run_all(

@@ -14,12 +14,11 @@ from scheduling._base.checks import check_whole
 from scheduling._base.lock import sole_writer
 from scheduling._errors import InputError
 from scheduling._features.paper import refuse_weights
-from scheduling._instance import Instance, check_order
+from scheduling._instance import Instance, check_instances, check_order
 from scheduling._models.base import Model
 from scheduling._models.load import load_model
 from scheduling._models.neural import NeuralModel
 from scheduling._models.neural.training.fit import fit_neural_model
-from scheduling._solving.many import check_instances
 from scheduling._training.linear import train_linear_model
 
 

@@ -7,7 +7,7 @@ import scheduling
 from experiments.job_shapes import generate_shape
 from scheduling import InputError, Instance, train
 from scheduling._base.lock import sole_writer
-from scheduling._models.load import first_neural_model
+from scheduling._models.load import shipped
 from scheduling._models.neural.training import recipe
 
 _RNG = np.random.default_rng(0)
@@ -147,7 +147,7 @@ def test_a_checkpoint_that_cannot_be_written_fails_before_training(tmp_path):
         (SMALL, {"model": "neural", "num_samples": 9}, "num_samples is for the linear model"),
         (SMALL, {"model": "neural", "checkpoint": 3}, "checkpoint must be a path"),
         (WEIGHTED, {}, 'linear model is for jobs that all weigh the same.*model="neural"'),
-        (WEIGHTED, {"model": first_neural_model()}, 'version 1.*use the shipped model, "neural"'),
+        (WEIGHTED, {"model": shipped("neural_v1")}, 'version 1.*use the shipped model, "neural"'),
         (SMALL[:1], {"model": "neural"}, "at least two instances"),
     ],
 )

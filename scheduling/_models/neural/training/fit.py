@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ import perturbopt as po
 from scheduling._base.atomic import PathLike
 from scheduling._instance import Instance
 from scheduling._models.held_out import gaps, split
-from scheduling._models.load import first_neural_model, load_model
+from scheduling._models.load import shipped
 from scheduling._models.neural import NeuralModel
 from scheduling._models.neural.training.checkpoint import (
     checkpoint_version,
@@ -40,8 +41,8 @@ def fit_neural_model(
     version = start._version if start else 2
     # The call that wrote such a checkpoint meant the first release's network.
     resumes_v1 = checkpoint is not None and not is_weighted and checkpoint_version(checkpoint) == 1
-    if resumes_v1 and (start is None or start is load_model("neural")):
-        version, start = 1, start and first_neural_model()
+    if resumes_v1 and (start is None or start is shipped("neural")):
+        version, start = 1, start and cast(NeuralModel, shipped("neural_v1"))
     if start is not None:
         for instance in instances:
             start._check(instance)

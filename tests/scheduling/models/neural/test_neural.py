@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import scheduling
 from experiments.job_shapes import SHAPES, WEIGHTS, generate_shape, with_weights
 from scheduling import InputError, Instance, load_model, solve
-from scheduling._models.load import first_neural_model
+from scheduling._models.load import shipped
 from scheduling._models.neural import network_v1
 from tests.scheduling import plain
 
@@ -87,7 +87,7 @@ def test_with_weights_each_method_is_between_the_last_and_the_optimum(jobs):
 @given(plain.weighted_jobs(most=10), st.sampled_from([3, 0.25, 10**6]), st.sampled_from([0, 10**9]))
 def test_scores_ignore_the_units_and_the_origin(jobs, unit, origin):
     p, r, w = np.array(jobs)
-    for model, weights in (load_model("neural"), w), (first_neural_model(), 0 * w + 1):
+    for model, weights in (load_model("neural"), w), (shipped("neural_v1"), 0 * w + 1):
         scores = model.scores(Instance(p, r, weights=weights))
         moved = Instance(p * unit, r * unit + origin, weights=weights / 4)
         assert scores.shape == p.shape
@@ -104,7 +104,7 @@ def test_the_order_of_the_rows_does_not_change_the_schedule(jobs, random):
     assert schedule(*jobs) == schedule(*([x[row] for row in rows] for x in jobs))
 
 
-@pytest.mark.parametrize("model", ["linear", "published", first_neural_model()])
+@pytest.mark.parametrize("model", ["linear", "published", shipped("neural_v1")])
 def test_a_model_that_knows_no_weights_refuses_them_and_names_the_neural_one(model):
     for call in (
         lambda: solve(WEIGHTED, "imlh", model),
@@ -120,7 +120,7 @@ def test_a_model_that_knows_no_weights_refuses_them_and_names_the_neural_one(mod
     )
 
 
-@pytest.mark.parametrize("model", [load_model("neural"), first_neural_model()])
+@pytest.mark.parametrize("model", [load_model("neural"), shipped("neural_v1")])
 def test_draws_start_with_the_plain_scores_and_then_vary(model):
     instance = scheduling.generate(60, 0.6)
     draws = list(islice(model._perturbed_scores(instance, np.random.default_rng(0)), 30))
@@ -136,13 +136,13 @@ def test_perturbations_improve_on_one_repair(heaviest):
 
 def test_blocks_do_not_change_the_scores_of_version_1(monkeypatch):
     instance = generate_shape("logs", 500, np.random.default_rng(0))
-    whole = first_neural_model().scores(instance)
+    whole = shipped("neural_v1").scores(instance)
     monkeypatch.setattr(network_v1, "_BLOCK", 64)
-    in_blocks = next(first_neural_model()._perturbed_scores(instance, np.random.default_rng(0)))
+    in_blocks = next(shipped("neural_v1")._perturbed_scores(instance, np.random.default_rng(0)))
     assert np.allclose(in_blocks, whole, atol=1e-3)
 
 
-@pytest.mark.parametrize("model", ["linear", "neural", first_neural_model()])
+@pytest.mark.parametrize("model", ["linear", "neural", shipped("neural_v1")])
 def test_itmlh_keeps_to_the_memory_limit(model, monkeypatch):
     monkeypatch.setattr("scheduling._methods.learned.PERTURBATIONS", 2)
     monkeypatch.setattr("scheduling._methods.learned.core_count", lambda: 64)

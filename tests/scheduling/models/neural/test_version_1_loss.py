@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import scheduling
-from scheduling._models.load import first_neural_model
+from scheduling._models.load import shipped
 from scheduling._models.neural.features_v1 import ANCHORS, Surroundings
 from scheduling._models.neural.network_v1 import outputs, places
 from scheduling._models.neural.training.examples_v1 import WIDTHS, examples
@@ -31,7 +31,7 @@ def plain_loss(example, order):
 
 
 def test_training_sees_the_scores_that_inference_gives():
-    model, instance = first_neural_model(), scheduling.generate(20, 0.6)
+    model, instance = shipped("neural_v1"), scheduling.generate(20, 0.6)
     (example,) = examples([instance])
     score = jax.jit(lambda w, view: steady_places(outputs(w, view, jnp), view.anchors))
     order = Surroundings(*instance._ticks[:2]).order
