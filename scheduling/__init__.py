@@ -15,13 +15,13 @@ from _perturbopt_common import __version__ as __version__
 if TYPE_CHECKING:
     from scheduling._errors import InputError as InputError
     from scheduling._features.paper import FEATURE_NAMES as FEATURE_NAMES
-    from scheduling._features.paper import features as features
     from scheduling._generate import generate as generate
     from scheduling._instance import Instance as Instance
     from scheduling._jax.batch import Batch as Batch
     from scheduling._jax.batch import BatchResult as BatchResult
     from scheduling._jax.batch import pad as pad
     from scheduling._jax.batch import solve_batch as solve_batch
+    from scheduling._jax.public import features as features
     from scheduling._jax.public import local_search as local_search
     from scheduling._jax.public import rdi as rdi
     from scheduling._jax.public import spt as spt
@@ -48,7 +48,7 @@ _HOMES = {
     "Instance": "_instance",
     "Model": "_models.base",
     "Result": "_result",
-    "features": "_features.paper",
+    "features": "_jax.public",
     "generate": "_generate",
     "label": "_solving.label",
     "load_labels": "_solving.label_file",

@@ -14,8 +14,8 @@ from scheduling._kernels.cost import cost
 from scheduling._kernels.local_search import local_search, rdi
 from scheduling._kernels.sorting import order_scores
 from scheduling._methods.task import Answer, Task
+from scheduling._models.base import PERTURBATIONS
 
-PERTURBATIONS = 150
 _PARALLEL_FROM = 300  # With fewer jobs, threads mostly wait for the GIL.
 _BYTES_PER_JOB = 200  # In one thread's RDI.
 

@@ -13,6 +13,7 @@ from scheduling._base.documents import seal
 from scheduling._instance import Instance
 
 FORMAT, VERSION = "scheduling model", 2
+PERTURBATIONS = 150  # The draws with noise that itMLH tries.
 
 
 class Model(ABC):
