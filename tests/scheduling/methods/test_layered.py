@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numba
 import numpy as np
 import pytest
@@ -14,6 +17,8 @@ from scheduling._methods import blocks, layered
 from tests.scheduling import plain
 
 GO_ON = np.zeros(1, np.int64)
+# `python -m experiments.optima` writes these, and names the faults that each would show.
+OPTIMA = list(map(json.loads, Path(__file__).with_name("optima.jsonl").read_text().splitlines()))
 
 
 def long_first(n, seed):
@@ -21,10 +26,10 @@ def long_first(n, seed):
     return np.sort(rng.integers(1, 101, n))[::-1], np.sort(rng.integers(0, 40 * n, n))
 
 
-def one_pass(p, r, width, priced=False, budget=NEVER, w=None):
+def one_pass(p, r, width, priced=False, budget=NEVER, w=None, upper=None):
     """A pass with no schedule to start from, so that the search alone must find the optimum."""
     by_release, jobs = prepare(np.array(p), np.array(r), w and np.array(w))
-    upper, prices = plain.cost(p, r, by_release, w) + 1, no_prices(len(p))
+    upper, prices = upper or plain.cost(p, r, by_release, w) + 1, no_prices(len(p))
     if priced:
         prices = find_prices(jobs, upper, 1000, GO_ON)
     outcome = sweep(jobs, empty_memo(len(p), 4096, budget), prices, width, upper, GO_ON)
@@ -54,6 +59,17 @@ def test_a_wide_pass_is_a_proof_and_a_narrow_one_a_valid_bound(heavy, jobs):
         for width, budget in (1, NEVER), (2, NEVER), (4096, 10):
             outcome = one_pass(*jobs, width, priced, budget, w)
             assert outcome.bound <= optimum <= outcome.cost
+
+
+@pytest.mark.parametrize("case", OPTIMA, ids=lambda case: f"seed {case['seed']}")
+def test_proofs_and_bounds_agree_with_an_integer_programme(case):
+    p, r, w, optimum = (case[name] for name in ("p", "r", "w", "optimum"))
+    result = solve(Instance(p, r, weights=w), "exact")
+    assert (result.cost, result.is_optimal) == (optimum, True)
+    # With only 1 to spare, a bound that is too high by any amount cuts the optimum off.
+    for priced in False, True:
+        assert one_pass(p, r, 4096, priced, w=w, upper=optimum + 1)[1:] == (optimum, optimum)
+        assert one_pass(p, r, 1, priced, w=w, upper=optimum + 1).bound <= optimum
 
 
 def test_small_multisets_of_lengths_and_salts_have_different_hashes():
