@@ -7,13 +7,14 @@ from itertools import accumulate, islice
 
 from scheduling._base.text import counted
 from scheduling._errors import InputError
-from scheduling._reading import limits, rows
+from scheduling._reading import limits, rows, slurm
 from scheduling._reading.header import is_known, is_sacct
 from scheduling._reading.logs import is_swf, read_swf
 from scheduling._reading.options import Options, flag
 from scheduling._reading.plain_form import collect_plain, find_count, is_size
 from scheduling._reading.rows import Row, Start
 from scheduling._reading.table import Table
+from scheduling._reading.timestamps import is_dated
 
 # Rarest in ordinary text first: a title or a decimal comma can look like cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -24,6 +25,7 @@ _WORD_OR_TIMESTAMP = re.compile(
     rf"{_QUOTED}(?!\S)|(?:[\d/.-]{{6,10}} )?\d\d?:[^ \t]+(?: [AaPp][Mm]\b)?|[^ \t]+"
 )
 _PHRASE = re.compile(rf"{_QUOTED}(?!\S)|[^ \t]+(?: [^ \t]+)*")
+_LIST = re.compile(r'[({\[][^(){}\[\]]*[)}\]]|"[^"]*"')
 
 
 def read_text(text: str, options: Options) -> Table:
@@ -31,12 +33,15 @@ def read_text(text: str, options: Options) -> Table:
     limits.check_rows(text.count("\n"))
     lines = text.split("\n")
     limits.check(max(map(len, lines)), limits.LINE_LENGTH, "characters in a line")
-    if is_swf(lines):
+    if is_swf(lines, options):
         return read_swf(lines, options)
     declared = re.fullmatch(r'"?sep=(.)"?[,; \t]*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = ""
     separator = options.separator or (declared and declared[1])
+    if not separator and (delimiter := slurm.delimiter(lines[0])):
+        separator = delimiter if len(delimiter) == 1 else "\x01"
+        lines = [line.replace(delimiter, separator) for line in lines]
     top = _top(lines)
     plain = list(_plain_rows(top, 0))
     count = None if (index := find_count(plain)) is None else plain[index]
@@ -65,10 +70,29 @@ def read_text(text: str, options: Options) -> Table:
         return table
     if count := count or size(has_header=False):
         return collect_plain(count, _plain_rows(lines, count[0]), "line", options)
-    for candidate, head in heads.items():
-        if start := rows.find_numbered(head, options):
-            return _collect(lines, candidate, head, start, options)
-    raise rows.no_header(heads.values(), options)
+    starts = {s: start for s, head in heads.items() if (start := rows.find_numbered(head, options))}
+    if not starts:
+        raise rows.no_header(heads.values(), options)
+    firsts = {s: heads[s][start.skipped] for s, start in starts.items()}
+    separator = _outermost(lines, firsts, options)
+    return _collect(lines, separator, heads[separator], starts[separator], options)
+
+
+def _outermost(lines: list[str], firsts: dict[str, Row], options: Options) -> str:
+    """Of the separators that give a first job, the one that is not merely inside a cell."""
+    places = {}
+    for separator, (number, cells) in firsts.items():
+        times = [str(cells[i]) for i in rows.numbered_times(options)]
+        line = _LIST.sub("_", lines[number - 1].strip())
+        if separator in line and all(re.fullmatch(r"[\d.,:]*\d", t) or is_dated(t) for t in times):
+            places[separator] = line.index(separator)
+    best, *others = sorted(places, key=places.__getitem__) or list(firsts)[:1]
+    if any(firsts[other] != firsts[best] for other in others):
+        options.warnings.append(
+            f"it was split at {best!r}, but could be split at {others[0]!r}. "
+            f"Choose with {flag('separator')}"
+        )
+    return best
 
 
 def _separators(top: list[str], options: Options) -> Sequence[str]:
@@ -210,7 +234,10 @@ def _separated_rows(
     named = [i for i, text in enumerate(header) if text]
     width = named[-1] + 1 if named else len(header)
     fitting = overlong = 0  # The first line of each kind.
-    for number, cells, last in islice(_records(lines, first, separator), bool(start.skipped), None):
+    records = _records(lines, first, separator)
+    if slurm.is_unquoted(lines, first, separator, header):
+        records = slurm.records(lines, first, separator, header)
+    for number, cells, last in islice(records, bool(start.skipped), None):
         if _is_decoration(lines[number - 1]) and (
             len(cells) < width or lines[number - 1][0] != "#"
         ):
@@ -229,16 +256,18 @@ def _separated_rows(
                 cells = [by_column.get(i) for i in range(width)]
             elif len(cells) > len(header) and rows.is_filled(cells[width:]):
                 raise _ragged(number, len(cells), len(header), separator)
-            elif len(cells) > len(header) and cells[width - 1] and not is_known(header[width - 1]):
+            elif not named or (
+                len(cells) > len(header) and cells[width - 1] and not is_known(header[width - 1])
+            ):
                 overlong = overlong or number
         else:
             fitting = fitting or number
         yield number, cells
-    if fitting and overlong and separator == ",":
+    if fitting and overlong and (separator == "," or not named):
         # An unquoted 1,200 pushes the cells after it along, perhaps into an empty last column.
         options.warnings.append(
-            f"line {overlong} has more cells than line {fitting}: if a number or a name there "
-            "contains a comma, put quotation marks around it"
+            f"line {overlong} has {'more' if named else 'more or fewer'} cells than line {fitting}"
+            f": if a number or a name contains {separator!r}, put quotation marks around it"
         )
 
 
@@ -257,7 +286,7 @@ def _spaced_rows(lines: list[str], first: int, width: int) -> Iterator[Row]:
             phrases = _WORD_OR_TIMESTAMP.findall(line)
         if len(phrases) != width and len(words := _WORD.findall(line)) == width:
             phrases = words
-        if len(phrases) != width:
+        if len(phrases) != width and not slurm.is_step(phrases[0]):  # A step has blank cells.
             raise _ragged(index + 1, len(phrases), width, " ")
         yield index + 1, [_unquote(phrase) for phrase in phrases]
 

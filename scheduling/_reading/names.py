@@ -13,7 +13,9 @@ def read_names(table: Table, options: Options) -> list[str] | None:
     if table.layout.name is None:
         return None
     cells = table.columns[table.layout.name]
-    names = ["" if cell is None else _text(cell) for cell in cells]
+    names = ["" if cell is None else as_name(cell) for cell in cells]
+    if options.name_column is None and table.layout.others.get("id") != table.layout.name:
+        names = _told_apart(names, table.other("id"))
     blank, distinct = names.count(""), len(set(names))
     if blank == len(names):
         return None
@@ -35,7 +37,21 @@ def read_names(table: Table, options: Options) -> list[str] | None:
     return names
 
 
-def _text(cell: object) -> str:
+def _told_apart(names: list[str], ids: list[object]) -> list[str]:
+    """A name that is missing or shared gets the job's id, if there is one."""
+    counts = Counter(names)
+    return [
+        name
+        if job is None or (name and counts[name] == 1)
+        else f"{name} ({as_name(job)})"
+        if name
+        else as_name(job)
+        for name, job in zip(names, ids, strict=True)
+    ]
+
+
+def as_name(cell: object) -> str:
+    """A cell as its file would show it."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))  # pandas turns a column of whole numbers with a gap into floats.
     if isinstance(cell, datetime) and cell.time() == time():

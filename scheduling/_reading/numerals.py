@@ -83,11 +83,11 @@ class Numerals:
             raise CellError(f"{quoted(cell)} is {'infinite' if value == float('inf') else fault}")
         return whole if (whole := int(value)) == value else float(value)
 
-    def weight(self, cell: Any) -> int | float:
+    def bare(self, cell: Any, noun: str = "weight") -> int | float:
         """The value of a cell that must be a bare number."""
         if (value := self.number(cell)) is None:
             check_computed(cell)
-            raise CellError(f"the weight {quoted(cell)} is not a number")
+            raise CellError(f"the {noun} {quoted(cell)} is not a number")
         return value
 
     def _parse(self, cell: str) -> int | Decimal | None:
@@ -116,7 +116,8 @@ def _evident_mark(table: Table) -> str | None:
     """The mark shown by a time such as 2,5 or 1,234.5, which can be read in one way only."""
     seen: dict[str, str] = {}
     layout = table.layout
-    for column in (layout.processing, layout.release, layout.weight):
+    start = layout.others["start"] if layout.is_end else None
+    for column in (layout.processing, layout.release, layout.weight, start):
         if column is None:
             continue
         for row, cell in enumerate(table.columns[column]):

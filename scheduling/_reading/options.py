@@ -1,6 +1,7 @@
 """What the user has said about a file."""
 
 import codecs
+import re
 from dataclasses import dataclass, field
 
 from scheduling._clock import NANOSECONDS
@@ -9,7 +10,8 @@ from scheduling._reading.units import unit_named
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _DECIMALS = {"point": ".", "comma": ","}
-ROLES = ("name", "processing", "release", "weight")  # Those that the user can give a column.
+# Those that the user can give a column.
+ROLES = ("name", "processing", "release", "weight", "processors")
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -22,6 +24,8 @@ class Options:
     release_column: str | int | None = None
     weight_column: str | int | None = None
     no_releases: bool = False
+    cluster_size: int | str | None = None
+    processors_column: str | int | None = None
     separator: str | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -44,6 +48,10 @@ class Options:
             raise _bad("no_releases", self.no_releases, "True or False")
         if self.no_releases and self.release_column is not None:
             raise InputError(f"give either {flag('no_releases')} or {flag('release_column')}")
+        if self.cluster_size is None and self.processors_column is not None:
+            self.cluster_size = "auto"
+        if not re.fullmatch("None|auto|[1-9][0-9]{0,17}", str(self.cluster_size)):
+            raise _bad("cluster_size", self.cluster_size, "a number of processors, or auto")
         if self.separator is not None:
             self.separator = _SEPARATORS.get(str(self.separator), str(self.separator))
             if len(self.separator) != 1 or self.separator in '"\r\n':

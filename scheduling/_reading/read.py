@@ -10,12 +10,12 @@ from scheduling._base.text import shorten
 from scheduling._errors import InputError
 from scheduling._instance import Instance
 from scheduling._reading.delimited import read_text
-from scheduling._reading.header import is_sacct
-from scheduling._reading.logs import keep_slurm_jobs
+from scheduling._reading.logs import cluster_shares
 from scheduling._reading.names import read_names
 from scheduling._reading.numerals import Numerals
 from scheduling._reading.options import Options, flag
 from scheduling._reading.records import is_json, read_data, read_frame, read_json
+from scheduling._reading.slurm import keep_jobs
 from scheduling._reading.source import load, to_text, unpacked
 from scheduling._reading.table import Table
 from scheduling._reading.times import read_times
@@ -35,6 +35,8 @@ def read(
     release_column: str | int | None = None,
     weight_column: str | int | None = None,
     no_releases: bool = False,
+    cluster_size: int | str | None = None,
+    processors_column: str | int | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -44,9 +46,9 @@ def read(
 ) -> Instance:
     r"""Jobs from CSV, TSV, JSON, xlsx, a cluster's log or the plain form (n, then `p r` lines).
 
-    A log is in the Standard Workload Format, or from Slurm's `sacct`. Any file may be gzipped. The
-    format is told from the content. What is bad or ambiguous raises `InputError`, and what is left
-    out or guessed gives a warning. The options are for files that need them.
+    A log is in the Standard Workload Format, or from Slurm's `sacct` or Batsim. Any file may be
+    gzipped. The format is told from the content. What is bad or ambiguous raises `InputError`, and
+    what is left out or guessed gives a warning. The options are for files that need them.
 
     Args:
         source: A path, `"-"` for standard input, an open file, a pandas DataFrame, a list of
@@ -57,6 +59,9 @@ def read(
         weight_column: The same for the weights, where larger is more urgent. Without it the jobs
             have none, whatever the headings: "priority 1" may mean first or last.
         no_releases: Every job is available at time 0, so no column of releases is needed.
+        cluster_size: Treat a whole cluster of this many processors as the machine: a job's length
+            is its run time × its processors / `cluster_size`. `"auto"` takes the log's own figure.
+        processors_column: The heading or number of each job's processors, for `cluster_size`.
         separator: One character, `"tab"` or `"space"`.
         decimal: `"point"` or `"comma"`, or the mark itself.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`.
@@ -75,6 +80,8 @@ def read(
         release_column=release_column,
         weight_column=weight_column,
         no_releases=no_releases,
+        cluster_size=cluster_size,
+        processors_column=processors_column,
         separator=separator,
         decimal=decimal,
         date_order=date_order,
@@ -95,14 +102,20 @@ def read(
 
 
 def _jobs(table: Table, options: Options) -> Instance:
-    if is_sacct(table.layout.header):
-        keep_slurm_jobs(table, options)
+    keep_jobs(table, options)
     numerals, column = Numerals(table, options), table.layout.weight
     processing_times, release_times, clock = read_times(table, numerals, options)
-    weights = None if column is None else table.convert(column, numerals.weight, "weight")
+    if options.cluster_size is not None:
+        processing_times = cluster_shares(table, processing_times, clock.unit, numerals, options)
+    weights = None if column is None else table.convert(column, numerals.bare, "weight")
     names = read_names(table, options)
     instance = Instance(processing_times, release_times, names, weights=weights)
     instance._clock = clock
+    if options.cluster_size is None and "processors" in table.layout.others:
+        # For the summary, should the work be far more than the span of the releases.
+        vars(instance)["_cluster_flag"] = flag(
+            "cluster_size", "auto" if table.cluster_size else "N"
+        )
     if len(instance) == 0:
         options.warnings.append("it holds no jobs")
     return instance

@@ -12,7 +12,7 @@ import numpy as np
 
 from scheduling._base.text import quoted
 from scheduling._errors import InputError
-from scheduling._reading import limits, rows
+from scheduling._reading import limits, logs, rows, slurm
 from scheduling._reading.header import NO_COLUMN, find_layout, has_both_times
 from scheduling._reading.options import ROLES, Options
 from scheduling._reading.table import Table, needed_columns
@@ -85,8 +85,20 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_data(data: Any, options: Options) -> Table:
     """The table in nested lists and dictionaries."""
+    if records := slurm.from_json(data, options):
+        return _read_records(records, options)
     if not isinstance(data, Mapping):
         return _read_list(data, options)
+    inner = {key: value for key, value in data.items() if _is_collection(value)}
+    holders = [key for key, value in inner.items() if _holds_jobs(value, options)]
+    named = [key for key in inner if str(key).lower() in ("jobs", "tasks")]
+    if records := logs.from_batsim(data):
+        size = data.get("nb_res")
+        return replace(
+            _read_records(records, options), cluster_size=size if type(size) is int else None
+        )
+    if len(holders) == 1 and holders == named and _is_list(inner[named[0]]):
+        return read_data(inner[named[0]], options)  # Times beside it describe the file.
     if has_both_times(rows.texts(list(data)), options):
         if any(map(_is_collection, data.values())):
             return _read_columns(data, options)
@@ -94,17 +106,15 @@ def read_data(data: Any, options: Options) -> Table:
     if _is_list(data.get("columns")) and _is_list(data.get("data")):
         table = [data["columns"], *data["data"]]
         if _is_list(index := data.get("index")) and len(index) == len(data["data"]):
-            named = zip(table, [_INDEX, *index], strict=True)
-            table = [[*row, name] if _is_list(row) else row for row, name in named]
+            pairs = zip(table, [_INDEX, *index], strict=True)
+            table = [[*row, name] if _is_list(row) else row for row, name in pairs]
         return _read_list(table, options)
-    inner = {key: value for key, value in data.items() if _is_collection(value)}
     if any(_is_job(value, options) for value in inner.values()):
         return _read_records(list(data.values()), options, names=list(data))
-    holders = [key for key, value in inner.items() if _holds_jobs(value, options)]
     if len(holders) > 1:
         listed = " and ".join(map(quoted, holders[:2]))
         raise InputError(f"both {listed} hold jobs: keep one instance in a file")
-    holders = holders or [key for key in inner if str(key).lower() in ("jobs", "tasks")]
+    holders = holders or named
     if holders or len(inner) == 1:
         return read_data(inner[next(iter(holders or inner))], options)
     return _read_columns(data, options)
@@ -238,6 +248,9 @@ def _table(
             continue
         if index == layout.name and layout.name_is_guess:
             layout = layout._replace(name=None)
+        if not layout.is_end and options.cluster_size is None:
+            layout = layout._replace(others={k: i for k, i in layout.others.items() if i != index})
+        if index not in needed_columns(layout):
             continue
         raise InputError(
             f"the lengths differ, so record {min(jobs, len(cells)) + 1} is incomplete: "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from scheduling._base.text import quoted
 from scheduling._errors import InputError
 from scheduling._reading import header as headings
-from scheduling._reading import limits
+from scheduling._reading import limits, slurm
 from scheduling._reading.header import Layout
 from scheduling._reading.options import Options, flag
 from scheduling._reading.table import Table, needed_columns
@@ -38,8 +38,9 @@ def texts(cells: Sequence[Any]) -> list[str]:
 
 def find_header(head: Sequence[Row], options: Options) -> Start | None:
     """The last row that names both times, before any job. A title may name them too."""
-    if numbered_times(options):
-        return None
+    if numbered_times(options):  # Then only a log needs its header, to tell which rows are jobs.
+        headers = (Start(texts(cells), index) for index, (_, cells) in enumerate(head, 1))
+        return next((start for start in headers if headings.is_sacct(start.header)), None)
     start = None
     for index, (_, cells) in enumerate(head):
         if start and len(cells) >= len(start.header) and _times_in(cells, start.header, options):
@@ -86,10 +87,15 @@ def collect(
 ) -> Table:
     """The table made of `rows`, which are the filled rows after `start`."""
     _warn_of_skipped(head, start, word, options)
-    header, rows = list(start.header), iter(rows)
+    header = list(start.header)
+    repeated = head[start.skipped - 1][1] if any(header) else None  # As in files that were joined.
+    rows = (row for row in rows if row[1] != repeated)
     if (first := next(rows, None)) and not _take_units(header, first[1], options):
         rows = chain([first], rows)
-    return gather(headings.find_layout(header, options), rows, word)
+    layout = headings.find_layout(header, options)
+    if not any(header):
+        layout = slurm.without_header(layout, [texts(cells) for _, cells in head[start.skipped :]])
+    return gather(layout, rows, word)
 
 
 def _warn_of_skipped(head: Sequence[Row], start: Start, word: str, options: Options) -> None:

@@ -33,11 +33,17 @@ class Table:
     places: Sequence[int]
     place_word: str  # What `places` counts: lines, rows or records.
     points_may_group: bool = False  # Whether 1.234 could be a thousand and more here.
+    cluster_size: int | None = None  # The number of processors, if the file states it.
 
     def __post_init__(self) -> None:
         limits.check(len(self.places), limits.JOBS, "jobs")
         if self.layout.release == NO_COLUMN:
             self.columns[NO_COLUMN] = [0] * len(self.places)
+
+    def other(self, role: str) -> list[Any]:
+        """The cells of one of the layout's other columns, all empty if there is none."""
+        column = self.layout.others.get(role)
+        return [None] * len(self.places) if column is None else self.columns[column]
 
     def place(self, row: int) -> str:
         """Where a job is, for a message."""
@@ -83,5 +89,5 @@ class Table:
 def needed_columns(layout: Layout) -> set[int]:
     """The columns whose cells a `Table` holds."""
     jobs = layout.processing, layout.release, layout.name, layout.date, layout.weight
-    columns = (*jobs, layout.job_id, layout.state)
+    columns = (*jobs, *layout.others.values())
     return {column for column in columns if column is not None and column != NO_COLUMN}

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import UTC, datetime, time, timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from scheduling._base.text import quoted
@@ -46,7 +47,10 @@ def read_times(
 ) -> tuple[list[float], list[float], Clock]:
     """Processing times and release times, in one unit."""
     layout = table.layout
-    p = _read_column(table, layout.processing, numerals, options, _lead_unit(table, options))
+    if layout.is_end:
+        p = _end_less_start(table, numerals, options)
+    else:
+        p = _read_column(table, layout.processing, numerals, options, _lead_unit(table, options))
     _drop_totals(table, p.values, options)
     origin = None
     if stamps := _read_stamps(table, numerals, options):
@@ -85,11 +89,40 @@ def read_times(
     return processing, release, clock
 
 
+def _end_less_start(table: Table, numerals: Numerals, options: Options) -> _Column:
+    """The processing times of a table that says when each job ran."""
+    end, start = table.layout.processing, table.layout.others["start"]
+    if table.places and is_dated(table.columns[end][0]):
+        stamps = read_timestamps(table, end, options) + read_timestamps(table, start, options)
+        if (stamps[0].tzinfo is None) != (stamps[-1].tzinfo is None):
+            raise InputError("give a time zone to both the starts and the ends, or to neither")
+        values, unit = _since_first(stamps, end)[1].values, None
+    else:
+        ends, starts = (_read_column(table, i, numerals, options, "hours") for i in (end, start))
+        values, unit = ends.values + starts.values, ends.unit or starts.unit
+        if starts.unit not in (None, unit) or len({type(x) is _Span for x in values if x}) > 1:
+            raise InputError("write the starts and the ends in one form and one unit")
+    lengths: list[Any] = []
+    for row, (last, first) in enumerate(zip(values, values[len(table.places) :], strict=False)):
+        if last < first:
+            raise InputError(f"{table.locate(row, end)}: the job ends before it starts")
+        # In floats, 0.3 − 0.1 is not 0.2.
+        exact = (
+            last - first
+            if isinstance(last - first, int)
+            else float(Decimal(str(last)) - Decimal(str(first)))
+        )
+        lengths.append(_Span(exact) if type(last) is _Span else exact)
+    return _Column(end, lengths, unit)
+
+
 def _lead_unit(table: Table, options: Options) -> str | None:
     """The unit before the colon in a processing time such as 1:30."""
     layout = table.layout
     unit = parse_heading(layout.header[layout.processing]).unit or options.unit
     p, r = table.columns[layout.processing], table.columns[layout.release]
+    if layout.is_slurm and "JobID" in layout.header and p and is_dated(r[0]):
+        return unit or "minutes"  # Slurm's manual allows MM:SS.
     if not p or not all(map(has_one_colon, p + r)) or is_dated(r[0]):
         return unit
     release_unit = parse_heading(layout.header[layout.release]).unit

@@ -1,4 +1,6 @@
-"""Weights, absent releases, and columns without headings."""
+"""Which column is the length; weights, absent releases, and columns without headings."""
+
+import io
 
 import pandas as pd
 import pytest
@@ -124,3 +126,78 @@ def test_any_other_first_line_is_a_job(rows, top, warning):
 )
 def test_a_telling_word_in_a_heading_gives_a_warning(load, heading, ignored):
     assert len(load(f"p,r,{heading}\n1,0,2\n", warns=ignored)) == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "warning"),
+    [
+        ("arrival,size,elapsed", None),
+        ("arrival,procs,elapsed", None),
+        ("arrival,size,hours", None),
+        ("arrival,walltime,used_walltime", None),
+        ("qtime,Resource_List.walltime,resources_used.walltime", None),
+        ("AT,P,BT", None),
+        ("Arrival time,P,Burst time", None),
+        ("AT,RT,CPU burst", None),
+        ("r,P,BT", None),
+        ("r,size,p", None),
+        ("arrival,elapsed,p", "could also be 'elapsed'"),
+        ("arrival,elapsed,duration", "could also be 'elapsed'"),
+        ("arrival,actual_runtime,estimated_runtime", "could also be 'actual_runtime'"),
+        ("arrival,length,P", "could also be 'length'"),
+        ("arrival,run_secs,size", "could also be 'run_secs'"),
+        ("arrival,user,walltime", "may be a time limit"),
+        ("arrival,user,run time (requested)", "may be a time limit"),
+    ],
+)
+def test_the_length_is_the_heading_that_means_nothing_else_or_is_taken_aloud(rows, header, warning):
+    text = f"job,{header}\nA,1,64,100\n"
+    assert rows(text, warns=warning) == rows(text, processing_column=4) == [("A", 100, 1)]
+
+
+def test_a_first_column_p_beside_a_burst_time_names_the_processes(rows):
+    assert rows("P AT BT CT TAT WT RT\n4 1 3 4 3 0 0\n") == [("4", 3, 1)]
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "length"),
+    [("0.1", "0.3", 0.2), ("8:30", "9:00", 1800), ("2026-03-04 23:59", "2026-03-05 00:01", 120)],
+)
+def test_a_start_and_an_end_give_a_length(rows, start, end, length):
+    text = f"job,release,start_time,finish_time,walltime\nA,0,{start},{end},999\n"
+    assert rows(text, warns="'finish_time' less 'start_time'") == [("A", length, 0)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "fault"),
+    [
+        ("5,3", "line 2, column 3 (end): the job ends before it starts"),
+        ("5,0:09:00", "one form"),
+        ("2026-03-04,2026-03-05T00:00Z", "time zone"),
+        (",3", "line 2, column 2 (start): the time is missing"),
+    ],
+)
+def test_a_start_and_an_end_must_agree(refusal, cells, fault):
+    assert fault in refusal(f"r,start,end\n0,{cells}\n")
+
+
+def test_times_beside_a_list_of_jobs_describe_the_file(rows):
+    plan = {"created": 0, "start": 0, "end": 9, "jobs": [{"p": 3, "r": 1}]}
+    assert rows(plan) == [("0", 3, 1)]
+
+
+@pytest.mark.parametrize(
+    ("line", "is_in_doubt"),
+    [
+        ("1 100 0 50 {3,3,3,3,3}", False),
+        ("[3;3;3;3;3] 100 0 50", False),
+        ("1 100 n3,n3,n3,3 50", False),
+        ("1 100 0 50 3,3,3,3,3", True),
+        ("1,100,0,50,3 3 3 3 3", True),
+    ],
+)
+def test_numbered_columns_are_not_split_inside_a_list(line, is_in_doubt):
+    with pytest.warns(UserWarning) as caught:
+        jobs = scheduling.read(io.StringIO(line), processing_column=4, release_column=2)
+    assert (jobs.processing_times[0], jobs.release_times[0]) == (50, 100)
+    assert any("--separator" in str(warning.message) for warning in caught) == is_in_doubt

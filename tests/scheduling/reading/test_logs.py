@@ -1,18 +1,17 @@
-"""Cluster logs: the Standard Workload Format, Slurm's `sacct`, and gzip."""
+"""Cluster logs: the Standard Workload Format, Batsim, shares of a cluster, and gzip."""
 
 import gzip
 import io
+import json
 import tarfile
 import tracemalloc
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
 from scheduling._reading import limits
 
 PUBLISHED = Path(__file__).parents[4] / "shared" / "data" / "KTH-SP2-1996-2.1-cln.swf.gz"
-NOON = "2026-05-04T12:00:00"
 
 
 def record(job, submit, run, status=1, processors=4):
@@ -64,76 +63,94 @@ def test_a_published_log_is_read_whole(rows):
     assert rows(PUBLISHED) == [(x[0], int(x[3]), int(x[1])) for x in records]
 
 
-@pytest.mark.parametrize(
-    ("headings", "cells"),
-    [
-        ("Elapsed|NCPUS|CPUTime", "2-01:00:30|8|16-08:04:00"),
-        ("Size|CPUTime|Elapsed", "5|16-08:04:00|2-01:00:30"),
-        ("CPUTime|ElapsedRaw|CPUTimeRAW", "16-08:04:00|176430|1411440"),
-        ("Elapsed|ElapsedRaw|Eligible|Timelimit|", f"2-01:00:30|176430|{NOON}|UNLIMITED|"),
-    ],
-)
-def test_sacct_gives_the_elapsed_time(rows, headings, cells):
-    assert rows(f"JobID|Submit|{headings}\n88|{NOON}|{cells}\n") == [("88", 176_430, 0)]
+@pytest.mark.parametrize("tail", [" short", " a b c", ""])
+def test_swf_may_have_text_fields(rows, tail):
+    lines = [line.replace(" 1 1 -1 1 ", " ann staff fit long ") for line in LOG.splitlines()]
+    assert rows(f"{lines[0]}\n{lines[1]}{tail}\n{lines[2]}\n") == JOBS
 
 
-def test_cpu_time_is_taken_only_aloud_where_it_may_not_be_the_duration(rows):
-    assert rows(f"JobID|Submit|CPUTime\n1|{NOON}|00:01:00\n", warns="several CPUs")[0][1] == 60
-    assert rows("job,cpu time,arrival,elapsed\nA,3,0,9\n", warns="several CPUs") == [("A", 3, 0)]
-    assert rows("job,cpu time,arrival\nA,3,0\n") == [("A", 3, 0)]
+def test_a_lost_line_end_in_swf_is_refused(refusal):
+    assert "line 4 has 36 fields" in refusal(LOG + LOG.replace("\n", " ", 1))
 
 
-def accounting(*jobs):
-    """As `sacct` prints it by default: columns of fixed width, and blanks in those of a step."""
-    lines = [("JobID", "Partition", "Submit", "Elapsed", "State", "ExitCode")]
-    lines.append(tuple("-" * width for width in (12, 10, 19, 10, 10, 8)))
-    lines += [(job, "" if "." in job else "a b", NOON, *rest, "0:0") for job, *rest in jobs]
-    return "".join("{:12} {:>10} {:>19} {:>10} {:>10} {:>8} \n".format(*line) for line in lines)
+def test_a_wide_table_with_numbered_columns_is_no_log(load):
+    text = "1 2 3 4 5" + " -1" * 14
+    jobs = load(text, processing_column=3, release_column=4, unit="h", warns="not used")
+    assert (jobs.processing_times[0], jobs.unit) == (3, "hours")
 
 
-IDS = ["70", "70.batch", "70.0", "71_2", "71_2.extern", "72+1", "72+1.3"]
-STEPS = "JobIDRaw|Submit|Elapsed\n" + "".join(f"{job}|{NOON}|00:02:00\n" for job in IDS)
+@pytest.mark.parametrize(("before", "warning"), [(7, "ignores precedences"), (0, None)])
+def test_the_precedences_of_swf_give_a_warning(rows, before, warning):
+    assert rows(LOG.removesuffix("-1 -1\n") + f"{before} 0\n", warns=warning) == JOBS
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
-        STEPS,
-        STEPS.replace("|", ",").lower().replace("t12", "T12"),
-        accounting(*((job, "00:02:00", "COMPLETED") for job in IDS)),
-        STEPS.replace("JobIDRaw", "\x1b[32mJobID\x1b[0m"),
-        pd.read_csv(io.StringIO(STEPS), sep="|"),
-    ],
-    ids=["parsable", "csv", "fixed width", "coloured", "frame"],
-)
-def test_the_steps_of_a_job_are_not_jobs(rows, source):
-    assert rows(source, warns="left out 4 job steps") == [
-        (j, 120, 0) for j in ("70", "71_2", "72+1")
+def batsim(*walltimes, kind="delay"):
+    jobs = [
+        {"id": k, "subtime": 4 * k, "walltime": limit, "res": k + 1, "profile": "a"}
+        for k, limit in enumerate(walltimes)
     ]
+    return json.dumps({"nb_res": 10, "jobs": jobs, "profiles": {"a": {kind: 70}}})
 
 
-def test_steps_that_cannot_be_told_from_jobs_give_a_warning(rows):
-    text = f"JobName|Submit|Elapsed\nfit|{NOON}|00:02:00\nbatch|{NOON}|00:02:00\n"
-    assert len(rows(text, warns="--allocations")) == 2
-
-
-def test_a_name_with_a_point_is_a_step_only_under_its_job_in_sacct(rows):
-    assert len(rows("JobID,Submit,Duration\n1,0,5\n1.1,0,5\n")) == 2
-    assert len(rows(accounting(("70.batch", "00:02:00", "COMPLETED")))) == 1
+def test_a_job_of_batsim_runs_for_its_delay_or_until_its_limit(load, rows):
+    assert rows(batsim(500, 30, -1)) == [("0", 70, 0), ("1", 30, 4), ("2", 70, 8)]
+    assert load(batsim(500, 30), cluster_size="auto").processing_times.tolist() == [7, 6]
+    assert rows(batsim(500, kind="cpu"), warns="may be a time limit") == [("0", 500, 0)]
 
 
 @pytest.mark.parametrize(
-    ("job", "warning", "count"),
+    ("header", "size", "lengths"),
     [
-        (("2", "00:00:00", "PENDING"), "left out 1 job (line 4)", 1),
-        (("2", "00:00:00", "CANCELLED+"), "not having started", 1),
-        (("2", "00:00:09", "CANCELLED+"), None, 2),
-        (("2", "00:00:09", "RUNNING"), "time so far", 2),
-        (("123456789_1+", "00:00:09", "COMPLETED"), "--parsable2", 2),
+        ("; MaxProcs: 8\n; MaxNodes: 4\n", "auto", [501, 250]),
+        ("; MaxNodes: 8\n; MaxProcs: -1\n", "auto", [501, 250]),
+        ("; MaxProcs: 8\n", 4, [1001, 500]),
+        ("", "4", [1001, 500]),
+        ("", 4000, [1.001, 0.5]),
     ],
 )
-def test_jobs_that_did_not_simply_run_are_named(load, job, warning, count):
-    assert len(load(accounting(("1", "00:00:00", "COMPLETED"), job), warns=warning)) == count
+def test_a_length_may_be_a_share_of_the_cluster(load, header, size, lengths):
+    jobs = load(header + record(1, 0, 1001) + record(2, 9, 1000, processors=2), cluster_size=size)
+    assert (jobs.processing_times.tolist(), jobs.release_times.tolist()) == (lengths, [0, 9])
+
+
+def test_swf_falls_back_on_the_processors_that_a_job_asked_for(rows):
+    asked = record(1, 0, 100, processors=-1)
+    log = asked + asked.replace(" 4 900", " -1 900")
+    assert rows(log, cluster_size=8, warns="unknown number of processors") == [("1", 50, 0)]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("job,p,r,cores\nA,301,0,2\n", {}),
+        ("job,procs,runtime,arrival\nA,2,301,0\n", {}),
+        ("job,p,r,req_cpus,used_cpus\nA,301,0,1,2\n", {}),
+        ("job,p,r,cpus\nA,301,0,2\n", {"weight_column": "cpus"}),
+        ("job,p,r,cpus,gpus\nA,301,0,1,2\n", {"processors_column": "gpus"}),
+        ("A,301,0,2\n", {"processing_column": 2, "release_column": 3, "processors_column": 4}),
+        ('[{"job": "A", "p": 301, "r": 0, "ncpus": 2}]', {}),
+    ],
+)
+def test_any_table_with_processors_gives_shares_that_are_not_rounded(rows, text, options):
+    assert rows(text, cluster_size=4, **options) == [("A", 150.5, 0)]
+
+
+def test_a_share_needs_the_processors_of_the_cluster_and_of_each_job(load, refusal):
+    assert "--cluster-size N" in refusal(LOG, cluster_size="auto")
+    assert "--cluster-size N" in refusal(LOG, processors_column=8)
+    assert "--processors-column" in refusal("p,r,nodes\n1,0,2\n", cluster_size=4)
+    assert "--processors-column" in refusal("p,r,cpus,cores\n1,0,2,4\n", cluster_size=4)
+    assert "line 2, column 3 (cpus)" in refusal("p,r,cpus\n1,0,all\n", cluster_size=4)
+    for size in 0, -4, 2.5, True, "many":
+        assert "must be a number of processors" in refusal(LOG, cluster_size=size)
+    load(LOG, cluster_size=8, warns="a job has 16 processors, but the cluster only 8")
+
+
+def test_jobs_with_processors_know_the_flag_that_shares_the_cluster(load):
+    assert "--cluster-size auto" in load("; MaxProcs: 16\n" + LOG)._cluster_flag
+    assert "--cluster-size N" in load("p,r,cpus\n1,0,2\n")._cluster_flag
+    for jobs in load("p,r\n1,0\n"), load(LOG, cluster_size=16):
+        assert getattr(jobs, "_cluster_flag", None) is None
 
 
 def test_a_range_of_hours_is_not_read_as_days(refusal):
