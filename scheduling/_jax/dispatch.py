@@ -15,13 +15,17 @@ class Dispatch(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """A new dispatch, made from an old one by swapping each chosen job into its place."""
+    """A new dispatch, which takes its jobs from a linked list of the old one's places."""
 
     order: Array
     free: Array
+    links: Array  # The list starts at `links[first]`, and place k leads to `links[k + 1]`.
     at: Array  # The place to fill, and the time from which it is free.
     t: Array
-    furthest: Array  # The last place that a swap has reached.
+    furthest: Array  # The last old place whose job has run.
+
+
+_Chosen = tuple[_Progress, Array, Array, Array]  # With a link, its old place, and the next one.
 
 
 def redispatch(
@@ -31,56 +35,65 @@ def redispatch(
 
     Return the dispatch and that place. Only the job at `first` may be held longer than in `old`.
     """
+    given = old._replace(held=held), first, count
 
-    def choose(now: _Progress) -> tuple[_Progress, Array, Array, Array]:
-        place = lax.platform_dependent(now, old, held, count, cpu=_look_ahead, default=_look_at_all)
-        return now, place, get(now.order, place), get(now.order, now.at)
+    def choose(now: _Progress) -> _Chosen:
+        link = lax.platform_dependent(now, *given, cpu=_look_ahead, default=_look_at_all)
+        place = get(now.links, link)
+        return now, link, place, get(now.links, place + 1)
 
-    def run(state: tuple[_Progress, Array, Array, Array]) -> tuple[_Progress, Array, Array, Array]:
-        now, place, job, displaced = state
+    def run(chosen: _Chosen) -> _Chosen:
+        now, link, place, following = chosen
+        job = get(old.order, place)
         then = _Progress(
-            order=put(put(now.order, place, displaced), now.at, job),
+            order=put(now.order, now.at, job),
             free=put(now.free, now.at, now.t),
+            links=put(put(now.links, link, following), place + 1, count),
             at=now.at + 1,
             t=jnp.maximum(now.t, get(held, job)) + get(p, job),
             furthest=jnp.maximum(now.furthest, place),
         )
         return choose(then)
 
-    def differs(state: tuple[_Progress, Array, Array, Array]) -> Array:
-        now = state[0]
+    def differs(chosen: _Chosen) -> Array:
+        now = chosen[0]
         return (now.at < count) & ((now.furthest >= now.at) | (now.t != get(old.free, now.at)))
 
-    start = _Progress(old.order, old.free, at=first, t=get(old.free, first), furthest=first)
+    links = jnp.arange(len(p) + 1, dtype=jnp.int32)
+    start = _Progress(old.order, old.free, links, at=first, t=get(old.free, first), furthest=first)
     done = lax.while_loop(differs, run, choose(start))[0]
     return Dispatch(held, done.order, done.free), done.at
 
 
-def _look_at_all(now: _Progress, _: Dispatch, held: Array, count: Array) -> Array:
-    """The place of the job to run next, by two reductions, which suit an accelerator."""
-    index, starts = places(held), jnp.maximum(now.t, held[now.order])
-    is_left = (index >= now.at) & (index < count)
+def _look_at_all(now: _Progress, old: Dispatch, first: Array, count: Array) -> Array:
+    """The link to the job to run next, by reductions, which suit an accelerator."""
+    jobs = old.order.at[now.links].get(mode="clip")
+    starts = jnp.maximum(now.t, old.held[jobs])
+    is_left = (places(now.links) >= first) & (now.links < count)
     earliest = jnp.where(is_left, starts, starts.max()).min()
-    # Times that are NaN tie, so that the place is always one of those that are left.
-    return jnp.where(is_left & ~(starts > earliest), now.order, len(held)).argmin().astype("int32")
+    # Times that are NaN tie, so that the job is always one of those that are left.
+    return jnp.where(is_left & ~(starts > earliest), jobs, len(jobs)).argmin().astype(jnp.int32)
 
 
-def _look_ahead(now: _Progress, old: Dispatch, held: Array, count: Array) -> Array:
-    """The same place, by a loop that mostly ends after a few places."""
+def _look_ahead(now: _Progress, old: Dispatch, first: Array, count: Array) -> Array:
+    """The same link, by a loop that mostly ends after a few places."""
+
+    def job_at(link: Array) -> Array:
+        return get(old.order, get(now.links, link))
 
     def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ahead, earliest, best = state
-        job = get(now.order, ahead)
-        start = jnp.maximum(now.t, get(held, job))
-        wins = (start < earliest) | ((start == earliest) & (job < get(now.order, best)))
-        return ahead + 1, jnp.where(wins, start, earliest), jnp.where(wins, ahead, best)
+        link, earliest, best = state
+        start = jnp.maximum(now.t, get(old.held, job_at(link)))
+        wins = (start < earliest) | ((start == earliest) & (job_at(link) < job_at(best)))
+        following = get(now.links, link) + 1
+        return following, jnp.where(wins, start, earliest), jnp.where(wins, link, best)
 
     def is_open(state: tuple[Array, Array, Array]) -> Array:
-        ahead, earliest, best = state
+        link, earliest, best = state
         # A job that `old` chose at time t or later beats all after it that are released by t.
-        is_bound = (ahead > now.furthest) & (get(old.free, ahead - 1) >= now.t)
-        is_best = (earliest == now.t) & (get(now.order, best) <= get(old.order, ahead - 1))
-        return (ahead < count) & ~(is_bound & is_best)
+        is_bound = get(old.free, link - 1) >= now.t
+        is_best = (earliest == now.t) & (job_at(best) <= get(old.order, link - 1))
+        return (get(now.links, link) < count) & ~(is_bound & is_best)
 
-    earliest = jnp.maximum(now.t, get(held, get(now.order, now.at)))
-    return lax.while_loop(is_open, look, (now.at + 1, earliest, now.at))[2]
+    earliest = jnp.maximum(now.t, get(old.held, job_at(first)))
+    return lax.while_loop(is_open, look, (get(now.links, first) + 1, earliest, first))[2]
