@@ -7,6 +7,8 @@ import numpy as np
 from perturbopt._training.devices import Devices
 from perturbopt._training.instances import Instances
 
+Blocks = list[tuple[Instances, slice]]
+
 
 class Basis:
     """The principal axes of the standardised features, less those along which nothing varies.
@@ -19,28 +21,31 @@ class Basis:
         lengths: (rank,). The root mean square of the features along each axis.
     """
 
-    def __init__(self, instances: Instances, devices: Devices, centre: bool) -> None:
+    def __init__(self, groups: list[Instances], devices: Devices, centre: bool) -> None:
         """With `centre`, the solver ignores a constant added to a row of scores."""
-        self._instances, self._centre = instances, centre
-        count, self.scale = _count_and_scale(instances, devices)
-        moments = np.zeros((instances.num_features,) * 2)
-        for block in instances.blocks():
-            rows = self._standardised(block).reshape(-1, instances.num_features)
+        self._centre, blocks = centre, [(g, block) for g in groups for block in g.blocks()]
+        count, self.scale = _count_and_scale(blocks, devices)
+        moments = np.zeros((len(self.scale),) * 2)
+        for group, block in blocks:
+            rows = self._standardised(group, block).reshape(-1, len(self.scale))
             moments += rows.T @ rows
         variances, axes = np.linalg.eigh(devices.gather(moments).sum(0) / count)
         # Below this, a direction is the rounding error of features that are collinear.
         kept = variances > max(1e-10, 1e-14 * variances[-1])
         self.axes, self.lengths = axes[:, kept], np.sqrt(variances[kept])
 
-    def features(self, block: slice) -> np.ndarray:
-        return self._standardised(block) @ self.axes
+    def features(self, group: Instances, block: slice) -> np.ndarray:
+        return self._standardised(group, block) @ self.axes
 
     def theta(self, weights: np.ndarray) -> np.ndarray:
         """The weights of the features as given, from those along the axes."""
-        return self.axes @ weights / self.scale
+        return weights @ self.axes.T / self.scale
 
-    def _standardised(self, block: slice) -> np.ndarray:
-        features, present = self._instances.read(block)
+    def weights(self, theta: np.ndarray) -> np.ndarray:
+        return theta * self.scale @ self.axes
+
+    def _standardised(self, group: Instances, block: slice) -> np.ndarray:
+        features, present = group.read(block)
         if self._centre:
             count = np.maximum(present.sum(-1), 1)[..., None, None]
             features -= features.sum(-2, keepdims=True) / count
@@ -48,13 +53,14 @@ class Basis:
         return np.divide(features, self.scale, out=features)
 
 
-def _count_and_scale(instances: Instances, devices: Devices) -> tuple[float, np.ndarray]:
+def _count_and_scale(blocks: Blocks, devices: Devices) -> tuple[float, np.ndarray]:
     def total(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        rows = (features[present] for features, present in map(instances.read, instances.blocks()))
+        rows = (features[present] for features, present in (g.read(b) for g, b in blocks))
         return devices.gather(sum(function(block).sum(0) for block in rows)).sum(0)
 
-    local_count = sum(instances.present(block).sum() for block in instances.blocks())
-    count = devices.gather(local_count).sum()
+    for group, block in blocks:
+        group.refuse(~np.isfinite(group.read(block)[0]), block, "features", "are not all finite")
+    count = devices.gather(sum(group.present(block).sum() for group, block in blocks)).sum()
     if count == 0:
         raise ValueError("mask is False everywhere, so there is nothing to learn from.")
     mean = total(lambda rows: rows) / count

@@ -11,6 +11,7 @@ from jax import Array
 from perturbopt._core.checks import count_instances, overflows
 from perturbopt._core.complaints import warn
 from perturbopt._core.types import PyTree
+from perturbopt._training.instances import take
 
 _BLOCK_BYTES = 2**21
 _MOST_STEPS = 128
@@ -27,7 +28,7 @@ class Batch(NamedTuple):
         """The arrays, with the last instance repeated up to a multiple of instances."""
         if self.size % multiple == 0:
             return self.arrays
-        return _take(self.arrays, np.pad(np.arange(self.size), (0, -self.size % multiple), "edge"))
+        return take(self.arrays, np.pad(np.arange(self.size), (0, -self.size % multiple), "edge"))
 
 
 def batches_of(data: PyTree, batch_size: int, key: Array, pause: int) -> "Shuffled | Streamed":
@@ -64,10 +65,10 @@ class Shuffled:
         """`most_steps` batches, of which the first are those of `steps`, and the rest filler."""
         rows = np.stack([self._rows(step) for step in steps])
         filler = (0, self.most_steps - len(steps)), (0, -self.size % multiple)
-        return _take(self._data, np.pad(rows, filler, "edge"))
+        return take(self._data, np.pad(rows, filler, "edge"))
 
     def take(self, steps: range) -> Iterator[Batch]:
-        return (Batch(_take(self._data, rows), self.size, rows) for rows in map(self._rows, steps))
+        return (Batch(take(self._data, rows), self.size, rows) for rows in map(self._rows, steps))
 
     def _rows(self, step: int) -> np.ndarray:
         epoch, place = divmod(step, self._count // self.size)
@@ -105,10 +106,6 @@ def _passes(loader: Iterable[PyTree]) -> Iterator[PyTree]:
         for batch in loader:
             has_batches = True
             yield batch
-
-
-def _take(data: PyTree, rows: np.ndarray) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[rows], data)
 
 
 def _warn_of_overflow(data: PyTree) -> None:

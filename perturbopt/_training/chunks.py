@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from perturbopt._core.types import PyTree
 from perturbopt._training.basis import Basis
 from perturbopt._training.devices import Devices
-from perturbopt._training.instances import Instances
+from perturbopt._training.instances import Instances, take
 
 # Scores, or pairs of items, in work at once on a device: few enough to stay in a CPU's cache.
 _CPU_CHUNK_VALUES = 1 << 18
@@ -49,18 +49,17 @@ class Criterion(NamedTuple):
     reusable: bool = False
 
 
-def instance_counts(instances: Instances, mesh: Devices) -> np.ndarray:
-    """How many instances each process holds."""
-    form = (instances.size, instances.num_features, instances.mask is None)
-    table = mesh.gather([instances.count, *form]).astype(int)
-    if (table[:, 1:] != form).any():
+def instance_counts(groups: list[Instances], mesh: Devices) -> np.ndarray:
+    """How many instances each process holds of each group, as (group, process)."""
+    form = (len(groups), groups[0].size, groups[0].num_features, groups[0].mask is None)
+    if mesh.spans_processes and (mesh.gather(form) != (1, *form[1:])).any():
         raise ValueError(
             "Every process must pad its instances to the same shape, and all or none give a mask."
         )
-    return table[:, 0]
+    return mesh.gather([group.count for group in groups]).astype(int).T
 
 
-def needs_64_bits(instances: Instances, mesh: Devices) -> bool:
+def needs_64_bits(arguments: PyTree, mesh: Devices) -> bool:
     """Whether 64-bit mode is on, or 32 bits would wrap an argument or change its whole part."""
 
     def is_wide(array: np.ndarray) -> bool:
@@ -70,8 +69,7 @@ def needs_64_bits(instances: Instances, mesh: Devices) -> bool:
             narrow = array.astype(f"{array.dtype.kind}4")
             return bool((abs(narrow.astype(np.float64) - array) >= 0.5).any())
 
-    own_targets = instances.targets if instances.has_own_shape else None
-    wide = any(map(is_wide, jax.tree.leaves((instances.solver_args, own_targets))))
+    wide = any(map(is_wide, jax.tree.leaves(arguments)))
     return bool(mesh.gather(wide).any() or jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
@@ -110,11 +108,11 @@ def load_chunks(
         return jax.tree.unflatten(structure, shards)
 
     return Instance(
-        features=load(basis.features, dtype),
+        features=load(lambda block: basis.features(instances, block), dtype),
         target=load(criterion.targets, None if instances.has_own_shape else dtype),
         mask=None if instances.mask is None else load(instances.present),
-        solver_args=load(lambda block: jax.tree.map(lambda a: a[block], instances.solver_args)),
-        number=load(lambda b: first + np.arange(b.start, b.stop), np.int32, filler=-1),
+        solver_args=load(lambda block: take(instances.solver_args, block)),
+        number=load(lambda block: first + instances.numbers[block], np.int32, filler=-1),
     )
 
 

@@ -22,7 +22,7 @@ from perturbopt._sampler import CHUNK_SIZE
 from perturbopt._training.basis import Basis
 from perturbopt._training.chunks import Criterion, Instance
 from perturbopt._training.devices import Devices
-from perturbopt._training.instances import Instances, refuse, sees_all_items
+from perturbopt._training.instances import Instances, sees_all_items, take
 
 
 class Sampling(NamedTuple):
@@ -55,7 +55,7 @@ def of_grades(instances: Instances, mesh: Devices) -> Criterion:
         """For each item, how many in its row have a lower grade: itself a grade, in 32 bits."""
         present = instances.present(block)
         grades = np.where(present, as_levels(instances.targets[block]).astype(float), np.inf)
-        refuse(np.isnan(grades), block, "targets", "hold a NaN")
+        instances.refuse(np.isnan(grades), block, "targets", "hold a NaN")
         return np.where(present, rankdata(grades, "min", axis=-1) - 1, 0)
 
     if not mesh.gather(sum(lower_items(block).sum() for block in instances.blocks())).any():
@@ -117,20 +117,20 @@ def _inspect(
     if facts_of(solver).closed_form == "ranks" and sees_all_items(solver, instances.solver_args):
         _check_ranks(instances)
     for block in instances.blocks():
-        args = jax.tree.map(lambda array, block=block: array[block], instances.solver_args)
+        args = take(instances.solver_args, block)
         with jax.set_mesh(None):  # Each process checks its own instances.
             wrong = np.asarray(is_wrong(instances.present(block), targets(block), args))
-        refuse(wrong, block, "targets", "are no solution of the solver")
+        instances.refuse(wrong, block, "targets", "are no solution of the solver")
     return on_host[0]
 
 
 def _finite_targets(instances: Instances) -> Callable[[slice], PyTree]:
     def read(block: slice) -> PyTree:
-        targets = jax.tree.map(lambda array: array[block], instances.targets)
+        targets = take(instances.targets, block)
         if not instances.has_own_shape:
             targets = np.where(instances.present(block), targets.astype(np.float64), 0)
         for array in jax.tree.leaves(targets):
-            refuse(~np.isfinite(array), block, "targets", "are not all finite")
+            instances.refuse(~np.isfinite(array), block, "targets", "are not all finite")
         return targets
 
     return read
@@ -144,4 +144,6 @@ def _check_ranks(instances: Instances) -> None:
         surplus = (np.sort(np.where(present, targets, np.inf)) - k).cumsum(-1) / k
         slack = 1e-3 + 5e-6 * n
         fault = "are not ranks, which run from 1 to n. For grades that may tie, give graded=True"
-        refuse((surplus < -slack) | ((k == n) & (surplus > slack)), block, "targets", fault)
+        instances.refuse(
+            (surplus < -slack) | ((k == n) & (surplus > slack)), block, "targets", fault
+        )

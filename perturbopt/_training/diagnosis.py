@@ -10,6 +10,7 @@ import numpy as np
 
 from perturbopt._core.types import PyTree
 from perturbopt._training.batches import Batch
+from perturbopt._training.instances import take
 
 # Beyond this, a square is near the end of single precision.
 _HUGE = 1e15
@@ -28,15 +29,15 @@ def diagnose(
     if spoilt := not_finite("params", params):
         return FloatingPointError(f"{start}: {spoilt}")
     largest = max(float(abs(leaf).max(initial=0)) for leaf in jax.tree.leaves(params))
-    bad = np.flatnonzero(~(finite_losses & finite_gradients))
-    if largest > _HUGE or not bad.size:
+    bad = np.flatnonzero(~(finite_losses & finite_gradients)).tolist()
+    if largest > _HUGE or not bad:
         return FloatingPointError(
             f"{start}, or the optimiser's update is not. The largest parameter is {largest:.3g}. "
             "Lower the learning rate, or rescale the data."
         )
 
     def in_data(index: int) -> str:
-        return not_finite("data", jax.tree.map(lambda leaf: leaf[index], batch.arrays))
+        return not_finite("data", take(batch.arrays, index))
 
     # One bad instance spoils all the others if the loss looks across its batch.
     index = next((i for i in bad if in_data(i)), bad[0])
@@ -49,7 +50,7 @@ def diagnose(
     )
     cause = f"{complaints(lambda: replay(index, batch.arrays))} {in_data(index)}".strip() or guess
     return FloatingPointError(
-        f"{start}, for instance {name} ({bad.size} of the batch's {batch.size} fail). {cause} "
+        f"{start}, for instance {name} ({len(bad)} of the batch's {batch.size} fail). {cause} "
         "To skip such batches, wrap the optimiser in `optax.apply_if_finite`."
     )
 

@@ -29,6 +29,14 @@ class Minimum(NamedTuple):
     status: str
 
 
+class Stopping(NamedTuple):
+    """When a search ends, and whether it shows its way there."""
+
+    max_iterations: int | None
+    tolerance: float
+    progress: bool | None
+
+
 def minimize(
     objective: Objective,
     start: np.ndarray,

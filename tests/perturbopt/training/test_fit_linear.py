@@ -229,3 +229,53 @@ def test_bad_training_data_is_named(change, error, message):
     arguments = {"solver": po.ranks, "features": FEATURES, "targets": TARGETS, "key": KEY}
     with pytest.raises(error, match=message):
         po.fit_linear(**(arguments | change))
+
+
+def same_fit(first, second):
+    close((first.theta, first.losses), (second.theta, second.losses), 1e-3)
+
+
+def test_arguments_may_be_lists_of_numbers_or_of_arrays_of_mixed_sizes():
+    def solver(scores, k, extra, mask):
+        return po.top_k(scores - extra["fees"], k, mask)
+
+    mask = np.arange(6) < 4 + np.arange(40)[:, None] % 3
+    k, fees = 1 + np.arange(40) % 2, 0.01 * TARGETS * mask
+    targets = np.asarray(jax.vmap(po.top_k)(TARGETS, k, mask))
+    fit = partial(po.fit_linear, solver, key=KEY, num_samples=8, max_iterations=3)
+    padded = fit(FEATURES, targets, mask=mask, solver_args=(k, {"fees": fees}))
+    x, y, f = ([a[m] for a, m in zip(b, mask, strict=True)] for b in (FEATURES, targets, fees))
+    same_fit(fit(x, y, solver_args=(k.tolist(), [{"fees": each} for each in f])), padded)
+    same_fit(fit(x, y, solver_args=(tuple(k), {"fees": fees})), padded)
+
+
+def test_a_list_has_one_item_for_each_instance_even_if_the_items_are_as_long():
+    allowed = np.tri(6, dtype=bool)
+    targets = (FEATURES[:6, :, 0] > 0.2) & allowed
+    fit = partial(po.fit_linear, lambda s, ok: (s > 0) & ok, key=KEY, num_samples=8)
+    same_fit(*(fit(FEATURES[:6], targets, solver_args=(a,)) for a in (allowed, list(allowed))))
+
+
+def test_edges_of_graphs_of_mixed_sizes_fit_as_if_padded_by_hand():
+    """As for `tour`, the edges of four nodes are not the first edges of five."""
+
+    def best_edge_of_node_0(scores, mask):
+        return po.argmax(scores, mask & (np.arange(len(scores)) < {6: 3, 10: 4}[len(scores)]))
+
+    def by_hand(scores, mask):
+        return po.argmax(scores, mask & (jnp.arange(10) < 3 + mask.all()))
+
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(30, 10, 2))
+    mask = np.arange(10) < np.tile([6, 10], 15)[:, None]
+    targets = jax.vmap(by_hand)(features @ [1, -2] + rng.normal(size=(30, 10)), mask)
+    listed = ([np.asarray(a)[m] for a, m in zip(b, mask, strict=True)] for b in (features, targets))
+    fit = partial(po.fit_linear, key=KEY, num_samples=20, max_iterations=3)
+    same_fit(fit(best_edge_of_node_0, *listed), fit(by_hand, features, targets, mask=mask))
+
+
+def test_mixed_sizes_need_no_mask():
+    features = [f[: 4 + i % 2] for i, f in enumerate(FEATURES)]
+    targets = [t[: len(f)] > 3 for f, t in zip(features, TARGETS, strict=True)]
+    fit = partial(po.fit_linear, features=features, targets=targets, key=KEY, max_iterations=3)
+    same_fit(fit(lambda s: s > 0), fit(lambda s, mask: (s > 0) & mask))
