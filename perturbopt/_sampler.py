@@ -10,7 +10,7 @@ no bias, and it makes the derivatives blind to a constant in the function.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,7 @@ class Sampler:
         self._chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
         self.sigma = check_positive("sigma", sigma)
         self.perturbation = as_perturbation(noise, self.sigma, needs_density)
+        self.is_additive = not isinstance(noise, Multiplicative)
         self.has_density = hasattr(self.perturbation.noise, "log_prob")
         antithetic = getattr(self.perturbation.noise, "antithetic", False)
         paired = pairs_help if antithetic is None else antithetic
@@ -70,11 +71,11 @@ class Sampler:
 
     def mean(
         self,
-        function: Callable[[PyTree, PyTree], PyTree],
+        function: Callable[[PyTree, PyTree], object],
         key: Array,
         problem: Problem,
         credit: Callable[[PyTree], PyTree],
-    ) -> PyTree:
+    ) -> Any:
         """The mean of `function(perturbed_scores, draws)`, a pytree of floating arrays.
 
         Given each score's log density, `credit` returns the one that weights each output, as a

@@ -228,4 +228,5 @@ def _path_on_edges(
         return edges[:across].reshape(height, width - 1), edges[across:].reshape(height - 1, width)
 
     present = as_mask(mask, scores.shape)
-    return jnp.append(*_shortest_path(split(scores), None if present is None else split(present)))
+    right, down = _shortest_path(split(scores), None if present is None else split(present))
+    return jnp.append(right, down)

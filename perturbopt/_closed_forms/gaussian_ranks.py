@@ -57,7 +57,8 @@ def gaussian_ranks_loss(
 
     That is E[max_y ⟨scores + sigma·Z, y⟩] − ⟨scores, target⟩, summed over any leading axes. Its
     gradient is `gaussian_ranks(scores) − target`. The target is the ranks 1, …, n of the entries
-    that are present, or a mean of such. For a target with ties, see `gaussian_grades_loss`.
+    that are present, or a mean of such. A row of zeros has no label, and adds nothing. For a target
+    with ties, see `gaussian_grades_loss`.
 
     Example:
         >>> import jax, jax.numpy as jnp, perturbopt as po
@@ -113,11 +114,14 @@ def _expected_ranks(scores: Array, noise: Array, mask: Array | None) -> Array:
 @jax.jit
 def _loss(scores: Array, noise: Array, mask: Array | None, target: Array) -> Array:
     expected, gain = _ranks_and_gain(scores, noise, mask)
-    value = lax.stop_gradient(dot(scores, expected - target) + gain)
+    labelled = (target != 0).any(-1, keepdims=True)
+    scores, expected = (jnp.where(labelled, x, 0) for x in (scores, expected))
+    gain = jnp.where(labelled[..., 0], gain, 0).sum()
+    value = lax.stop_gradient(dot(scores, expected - target, target) + gain)
     # The terms through Φ and φ cancel in the gradient, so give it rather than derive it.
     if noise.ndim:
         _, density, spread = _tables(rows.bounded(scores), noise, mask)
-        in_spread = density / math.sqrt(8 * math.pi)
+        in_spread = jnp.where(labelled[None], density, 0) / math.sqrt(8 * math.pi)
     else:
         spread, in_spread = noise, gain / noise
     inputs = finite(scores), spread, target
@@ -125,7 +129,7 @@ def _loss(scores: Array, noise: Array, mask: Array | None, target: Array) -> Arr
 
 
 def _ranks_and_gain(scores: Array, noise: Array, mask: Array | None) -> tuple[Array, Array]:
-    """E[ranks], and Σ_pairs v·φ(Δ/v). `noise` is v, or shape (n, d), and v is a distance in it."""
+    """E[ranks], and Σ_pairs v·φ(Δ/v) by row. `noise` is v, or (n, d), with v a distance in it."""
     n, inputs = scores.shape[-1], (rows.bounded(scores), noise, mask)
     lead, gain = (_by_tables if noise.ndim or n <= _MAX_TABLED else _by_sorting)(*inputs)
     if noise.ndim or n <= _MAX_PAIRED:
@@ -137,7 +141,7 @@ def _ranks_and_gain(scores: Array, noise: Array, mask: Array | None) -> tuple[Ar
     expected = (size + 1 + lead) / 2
     if n > _MAX_PAIRED:
         expected = rows.with_infinite_ties(expected, scores, size)
-    return rows.nan_if_any(jnp.where(present, expected, 0), scores, noise), gain.sum()
+    return rows.nan_if_any(jnp.where(present, expected, 0), scores, noise), gain
 
 
 def _by_sorting(scores: Array, spread: Array, mask: Array | None) -> tuple[Array, Array]:
@@ -210,7 +214,6 @@ def _noise_on_theta(
     theta: ArrayLike, features: ArrayLike, sigma: ArrayLike, mask: ArrayLike | None
 ) -> tuple[Array, Array, Array | None]:
     theta, features = as_linear_model(theta, as_float("features", features))
-    features = jnp.asarray(features)
     if features.ndim != 2:
         raise ValueError(f"features must have shape (n, d), not {features.shape}.")
     mask = as_mask(mask, features.shape[:1])

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from scipy.special import erfc
 
 from perturbopt._core.sharding import zeros_of
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import Tree
 
 # Conjugate pairs of exponentials. The tail then errs by 1e-8 in float32, and 2e-14 in float64.
 _PAIRS = {4: 4, 8: 8}
@@ -67,8 +67,11 @@ def tail_sums(
     points = _Points(in_blocks(scores, "edge"), in_blocks(groups, "edge"))
     weights = in_blocks(weights, "constant")
     near = _within_blocks(orders, points, weights, spread)
-    # The later blocks are the earlier ones of the row reversed.
-    points, weights = jax.tree.map(lambda a: jnp.stack([a, a[..., ::-1, ::-1]]), (points, weights))
+    # The later blocks are the earlier ones of the row's mirror image.
+    mirrored = points._replace(scores=-points.scores), weights
+    points, weights = jax.tree.map(
+        lambda a, b: jnp.stack([a, b[..., ::-1, ::-1]]), (points, weights), mirrored
+    )
     far = _from_earlier_blocks(orders, points, weights, spread)
     sums = (
         own + below - (-1) ** (order % 2) * above[..., ::-1, ::-1]
@@ -105,8 +108,9 @@ def _within_blocks(
     places = np.arange(_BLOCK, dtype=np.int32).reshape(*(1,) * (weights.ndim - 2), _BLOCK, 1)
 
     def terms(other: _Points, weight: Array, place: Array) -> list[Array]:
-        distance = _distance(points, other, spread)
-        side = jnp.where(distance < _FAR, jnp.sign(places - place), 0).astype(weights.dtype)
+        side = jnp.sign(places - place).astype(weights.dtype)
+        distance = _distance(points, other, spread, side)
+        side = jnp.where(distance < _FAR, side, 0)
         density = jnp.exp(-distance * distance / 2) / math.sqrt(2 * math.pi)
         tail = (1 - lax.erf(distance * math.sqrt(0.5))) / 2
         return [
@@ -152,22 +156,24 @@ def _from_earlier_blocks(
     return [functools.reduce(jnp.add, by_rate) for by_rate in terms]
 
 
-def _sum_over_places(term: Callable, points: _Points, weights: Array) -> PyTree:
+def _sum_over_places(term: Callable[..., Tree], points: _Points, weights: Array) -> Tree:
     """Σ term(point, weight, place) over a block. A loop, since XLA would store a sum's terms."""
 
-    def at(place: Array) -> PyTree:
+    def at(place: Array) -> Tree:
         item = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, place, -2), (points, weights))
         return term(*item, place)
 
-    def add(total: PyTree, place: Array) -> tuple[PyTree, None]:
+    def add(total: Tree, place: Array) -> tuple[Tree, None]:
         return jax.tree.map(jnp.add, total, at(place)), None
 
     places = jnp.arange(_BLOCK, dtype=np.int32)
     return lax.scan(add, zeros_of(at, places[0]), places)[0]
 
 
-def _distance(a: _Points, b: _Points, spread: Array) -> Array:
-    return jnp.where(a.groups == b.groups, abs(standardised(a.scores - b.scores, spread)), _FAR)
+def _distance(a: _Points, b: _Points, spread: Array, side: Array | int = 1) -> Array:
+    """`side` is −1 where a comes before b. At a tie, `abs` would give that the wrong slope."""
+    gap = side * standardised(a.scores - b.scores, spread)
+    return jnp.where((a.groups == b.groups) & (gap >= 0), gap, _FAR)
 
 
 @functools.cache

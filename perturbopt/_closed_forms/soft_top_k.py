@@ -27,7 +27,8 @@ def soft_top_k(
         scores: Shape (..., n).
         k: An integer from 0 to n. It may be traced.
         strength: Positive, in the units of the scores. As it grows, all entries tend to k/n.
-        mask: Shape (..., n). Entries where it is False get 0, even if fewer than `k` remain.
+        mask: Shape (..., n). Entries where it is False get 0, as do those of −∞, even if fewer
+            than `k` remain.
 
     Example:
         >>> import perturbopt as po

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from perturbopt._core.sharding import gathered
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import PyTree, Tree
 
 
 def check_count(name: str, value: Any) -> int:
@@ -100,16 +100,16 @@ def as_float(name: str, value: Any) -> Array:
     return array.astype(float_dtype(array.dtype))
 
 
-def as_float_tree(name: str, tree: PyTree) -> PyTree:
+def as_float_tree(name: str, tree: PyTree) -> Any:
     """`as_float` on each leaf. A plain list of numbers is one array, not a pytree."""
     return jax.tree.map(lambda leaf: as_float(name, leaf), tree, is_leaf=is_list_of_numbers)
 
 
-def as_real_tree(name: str, tree: PyTree) -> PyTree:
+def as_real_tree(name: str, tree: object) -> Any:
     return jax.tree.map(lambda leaf: as_real(name, leaf), tree, is_leaf=is_list_of_numbers)
 
 
-def as_like(name: str, tree: PyTree, scores: PyTree) -> PyTree:
+def as_like(name: str, tree: PyTree, scores: Tree) -> Tree:
     """`tree`, which must be shaped like the floating `scores`, in their dtype."""
     tree = as_real_tree(name, tree)
     if not same_shapes(tree, scores):
@@ -124,7 +124,7 @@ def common_dtype(tree: PyTree) -> np.dtype:
     return np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(tree)))
 
 
-def shapes(tree: PyTree) -> PyTree:
+def shapes(tree: object) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
@@ -132,8 +132,8 @@ def count_entries(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def same_shapes(a: PyTree, b: PyTree) -> bool:
-    def outline(tree: PyTree) -> tuple:
+def same_shapes(a: object, b: object) -> bool:
+    def outline(tree: object) -> tuple:
         return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
     return outline(a) == outline(b)

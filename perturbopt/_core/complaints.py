@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,12 +28,12 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
-def nan_where(wrong: Array, array: Array) -> Array:
+def nan_where(wrong: Array | np.bool_, array: Array) -> Array:
     """`array`, but NaN where `wrong` holds. Unlike `jnp.where`, that reaches the gradient too."""
     return array * jnp.where(wrong, jnp.nan, 1).astype(array.dtype)
 
 
-def warn_or_nan(array: Array, wrong: Array, message: str) -> Array:
+def warn_or_nan(array: Array, wrong: Array | np.bool_, message: str) -> Array:
     """`array`, with a warning if `wrong` holds anywhere. Traced, it cannot warn, and has NaN."""
     known = concrete(wrong)
     if known is None:
@@ -40,3 +41,15 @@ def warn_or_nan(array: Array, wrong: Array, message: str) -> Array:
     if known.any():
         warn(message)
     return array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def doubt_derivative(array: Array, wrong: Array | None, message: str) -> Array:
+    """`array`, with `warn_or_nan` on its derivative, if one is taken. None always just warns."""
+    return array
+
+
+@doubt_derivative.defjvp
+def _doubt_derivative_jvp(message: str, primals: tuple, tangents: tuple) -> tuple:
+    array, wrong = primals
+    return array, warn_or_nan(tangents[0], np.True_ if wrong is None else wrong, message)

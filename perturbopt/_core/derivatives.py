@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import PyTree, Tree
 
 
 @jax.custom_jvp
@@ -43,7 +43,7 @@ def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def first_order_only(name: str, tree: PyTree) -> PyTree:
+def first_order_only(name: str, tree: Tree) -> Tree:
     """The identity, which refuses to be differentiated twice."""
     return tree
 
@@ -54,7 +54,7 @@ def _first_order_only_jvp(name: str, primals: tuple, tangents: tuple) -> tuple:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def no_second_derivative(name: str, tree: PyTree) -> PyTree:
+def no_second_derivative(name: str, tree: Tree) -> Tree:
     """The identity, for use inside a derivative rule: it refuses to be differentiated."""
     return tree
 

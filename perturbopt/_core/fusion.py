@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from perturbopt._core.sharding import zeros_of
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import PyTree, Tree
 
 
-def isolated(kernel: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def isolated(kernel: Callable[..., Tree], *args: PyTree) -> Tree:
     """`kernel(*args)`, compiled on its own: its inputs and outputs are computed once, and stored.
 
     Otherwise XLA recomputes what leads up to an n × n kernel for every pair, and splits the kernel

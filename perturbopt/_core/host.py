@@ -20,12 +20,9 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from perturbopt._core.callbacks import through_buffers, through_copies
 from perturbopt._core.checks import as_real, float_dtype
-from perturbopt._core.types import PyTree
 
 
-def call_on_host(
-    function: Callable[..., Sequence[np.ndarray]], output: PyTree, *args: Any
-) -> PyTree:
+def call_on_host(function: Callable[..., Sequence[np.ndarray]], output: object, *args: Any) -> Any:
     """`function(count, *args)`, once for all the `count` calls that `vmap` has made of this one.
 
     Each array among the leaves of `args` arrives as a NumPy array with one more leading axis, of

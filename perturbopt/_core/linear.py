@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from perturbopt._core.checks import as_float, as_float_tree, common_dtype
 from perturbopt._core.derivatives import first_order_only
-from perturbopt._core.facts import declare
+from perturbopt._core.facts import Facts
 from perturbopt._core.problem import Problem, Solution
 from perturbopt._core.types import PyTree, Solver
 
@@ -32,11 +32,13 @@ class LinearProblem:
         )
         self._features = first_order_only("linear_fenchel_young_loss in its features", features)
 
-        @declare(linear=lambda solution: solution.linear, known=lambda solution: solution.known)
         def solve(theta: Array) -> Solution:
             return self._totals(self.items.solve(linear_scores(self._features, theta)))
 
-        self.weights = Problem(solve, theta, (), {})
+        facts = Facts(
+            linear=lambda solution: solution.linear, known=lambda solution: solution.known
+        )
+        self.weights = Problem(solve, theta, (), {}, facts)
 
     def as_target(self, target: PyTree) -> Solution:
         return self._totals(self.items.as_target(target))
@@ -50,7 +52,7 @@ class LinearProblem:
         return Solution(jax.tree.reduce(jnp.add, totals), solution.known)
 
 
-def as_linear_model(theta: ArrayLike, features: Any) -> tuple[Array, PyTree]:
+def as_linear_model(theta: ArrayLike, features: PyTree) -> tuple[Array, Any]:
     """Checked weights and features, in their common floating dtype."""
     theta, features = as_float("theta", theta), as_float_tree("features", features)
     leaves = jax.tree.leaves(features)
@@ -64,7 +66,7 @@ def as_linear_model(theta: ArrayLike, features: Any) -> tuple[Array, PyTree]:
     return theta.astype(dtype), jax.tree.map(lambda leaf: leaf.astype(dtype), features)
 
 
-def linear_scores(features: PyTree, theta: Array) -> PyTree:
+def linear_scores(features: PyTree, theta: Array) -> Any:
     # Accelerators round the inputs of a product by default, which would reorder close scores.
     return jax.tree.map(
         lambda leaf: jnp.inner(theta, leaf, precision=lax.Precision.HIGHEST), features

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.interpreters.ad import zeros_like_aval
 from jax.sharding import NamedSharding, PartitionSpec
 
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import Tree
 
 BATCH = "batch"
 """The name of the axis along which `train` maps a loss over its instances."""
@@ -27,13 +27,13 @@ def gathered(array: Array) -> Array:
     return jax.device_put(array, array.sharding.update(spec=PartitionSpec()))
 
 
-def zeros_of(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def zeros_of(function: Callable[..., Tree], *args: object) -> Tree:
     """Zeros with the type of `function(*args)`, which under `shard_map` says where it varies."""
     jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*args)
     return jax.tree.unflatten(jax.tree.structure(output), map(zeros_like_aval, jaxpr.out_avals))
 
 
-def varying_like(tree: PyTree, *others: PyTree) -> PyTree:
+def varying_like(tree: Tree, *others: object) -> Tree:
     """`tree`, typed to vary between shards wherever any leaf here does: the start of a loop."""
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
 

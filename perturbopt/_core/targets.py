@@ -1,6 +1,6 @@
 """Telling whether a target is a solution, or a mean of solutions, for the solvers on rows.
 
-Against any other target a loss has no lower bound. A row of zeros passes, as padding.
+Against any other target a loss has no lower bound. A row of zeros passes: it has no label.
 """
 
 import jax.numpy as jnp
@@ -41,11 +41,17 @@ def as_ranks(target: Array, mask: ArrayLike | None = None) -> Array:
     )
 
 
-def as_choice(target: Array, k: ArrayLike, mask: ArrayLike | None = None) -> Array:
+def read_ranks(target: Array, scores: Array, mask: ArrayLike | None = None) -> Array:
+    return as_ranks(target, mask)
+
+
+def read_choice(target: Array, scores: Array, k: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """A target for `top_k`, or with k = 1 for `argmax`, as floats."""
-    target, _, size, rounding = _prepare(target, mask)
-    count = jnp.minimum(jnp.asarray(k).astype(target.dtype), size)
-    wrong = abs(target.sum(-1, keepdims=True) - count) > 0.01 + rounding * count
+    target, present, size, rounding = _prepare(target, mask)
+    most = jnp.minimum(jnp.asarray(k).astype(target.dtype), size)
+    allowed = (present & ~jnp.isneginf(scores)).sum(-1, keepdims=True).astype(target.dtype)
+    count = target.sum(-1, keepdims=True)
+    wrong = abs(count - jnp.clip(count, jnp.minimum(most, allowed), most)) > 0.01 + rounding * most
     wrong |= (abs(target - 0.5) > 0.51).any(-1, keepdims=True)
     return warn_or_nan(
         target,

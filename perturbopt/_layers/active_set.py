@@ -59,12 +59,22 @@ class Goal(NamedTuple):
     def gradient(self, mixture: ActiveSet) -> Array:
         return self.scores - self.strength * mixture.point
 
-    def slopes(self, mixture: ActiveSet, vertices: Array, known: Array) -> Array:
-        """The objective's slope towards each of these vertices."""
-        # An infinite score has the same total in every vertex that the solver returns.
-        gradient, point = finite(self.gradient(mixture)), mixture.point[None]
-        own = product(mixture.edges, gradient) + mixture.known
-        return product(vertices - point, gradient) + known - product(mixture.weights, own)
+    def level_gradient(self, mixture: ActiveSet) -> Array:
+        """The gradient at the best point of the affine hull, where the vertices in hand all tie.
+
+        The point itself is rounded, and in a large variable that can outweigh all of a small one.
+        """
+        gradient = self.gradient(mixture)
+        within = slopes(mixture, gradient, mixture.vertices, mixture.known)
+        return gradient - product(jnp.where(mixture.active, within, 0), mixture.duals)
+
+
+def slopes(mixture: ActiveSet, gradient: Array, vertices: Array, known: Array) -> Array:
+    """The objective's slope towards each of these vertices."""
+    # An infinite score has the same total in every vertex that the solver returns.
+    gradient, point = finite(gradient), mixture.point[None]
+    own = product(mixture.edges, gradient) + mixture.known
+    return product(vertices - point, gradient) + known - product(mixture.weights, own)
 
 
 def only(vertex: Array, known: Array, slots: int) -> ActiveSet:
@@ -120,9 +130,9 @@ def settled(mixture: ActiveSet, goal: Goal, wanted: Array) -> ActiveSet:
 
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         weights, duals, active, pending = state
-        slopes = goal.slopes(mixture._replace(weights=weights), vertices, known)
-        slopes = jnp.where(active & pending, slopes, 0)
-        change = product(duals, product(slopes, duals))  # Newton's step, times the strength.
+        here = mixture._replace(weights=weights)
+        within = jnp.where(active & pending, slopes(here, goal.gradient(here), vertices, known), 0)
+        change = product(duals, product(within, duals))  # Newton's step, times the strength.
         falling = change < 0
         room = jnp.where(falling, weights / jnp.where(falling, -change, 1), jnp.inf)
         blocked = room.min() * goal.strength < 1

@@ -67,6 +67,14 @@ def check_passage(name: str, problem: Problem, output: PyTree) -> None:
         )
 
 
+def may_hide_changes(problem: Problem, output: PyTree) -> bool:
+    """Whether a mean of outputs may move while the mean of their linear(y) stays as it is."""
+    if problem.facts.linear is None:
+        return False
+    is_larger = count_entries(output) > count_entries(problem.scores)
+    return is_larger or not _is_differentiable(problem, problem.as_floats(output))
+
+
 def _conjugate_gradients(multiply: Callable, wanted: PyTree) -> PyTree:
     """The x for which `multiply(x)` is `wanted`.
 

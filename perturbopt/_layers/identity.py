@@ -1,18 +1,22 @@
 """The layer that treats a solver as the identity."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic
 
 import jax
 
 from perturbopt._core.checks import check_callable
 from perturbopt._core.derivatives import first_order_only, with_derivatives_of
+from perturbopt._core.known import through_known
 from perturbopt._core.problem import Problem, finite
-from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.types import PyTree, Tree
+from perturbopt._core.values import Value
 from perturbopt._layers.change import check_passage, least_change
 
 
-def negative_identity(solver: Solver) -> Callable[..., PyTree]:
+@dataclass(frozen=True, eq=False, repr=False)
+class negative_identity(Value, Generic[Tree]):
     """The solver's own output, with the Jacobian −I in a minimiser's costs.
 
     Scores are negated costs, so in the scores it is +I: gradients pass straight through, with no
@@ -31,10 +35,14 @@ def negative_identity(solver: Solver) -> Callable[..., PyTree]:
         Sahoo et al., Backpropagation through combinatorial algorithms: identity with projection
         works, 2023.
     """
-    check_callable("solver", solver)
 
-    def layer(scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
-        problem = Problem(solver, scores, args, kwargs)
+    solver: Callable[..., Tree]
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+
+    def __call__(self, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
+        problem = through_known(Problem(self.solver, scores, args, kwargs), "negative_identity")
         output = problem.raw_output(problem.scores)
         problem.read(output)
         output = problem.as_floats(output)
@@ -42,5 +50,3 @@ def negative_identity(solver: Solver) -> Callable[..., PyTree]:
         change = first_order_only("negative_identity", finite(problem.scores))
         surrogate = least_change(problem, output, change)
         return problem.guard(jax.tree.map(with_derivatives_of, output, surrogate), by_row=True)
-
-    return layer

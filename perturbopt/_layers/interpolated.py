@@ -1,7 +1,8 @@
 """Layers whose backward pass solves again, with the scores moved against the loss's gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,20 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.typing import ArrayLike
 
-from perturbopt._core.checks import check_callable, check_positive, count_entries
+from perturbopt._core.checks import check_callable, check_positive
 from perturbopt._core.derivatives import no_second_derivative
+from perturbopt._core.known import through_known
 from perturbopt._core.problem import Problem, finite, subtract, total
 from perturbopt._core.sharding import varying_like
-from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.types import PyTree, Tree
+from perturbopt._core.values import Value
 from perturbopt._layers.change import check_passage, in_scores
 from perturbopt._noise import GUMBEL, Multiplicative, Noise, SumOfGamma
 from perturbopt._sampler import CHUNK_SIZE, Sampler
 
 
-def blackbox(solver: Solver, strength: ArrayLike = 10.0) -> Callable[..., PyTree]:
+@dataclass(frozen=True, eq=False, repr=False)
+class blackbox(Value, Generic[Tree]):
     """Black-box interpolation: the solver's own output, with a surrogate gradient.
 
     Given the gradient g of a loss in y, it passes back (y(scores) − y(scores − λ·g)) / λ. That is
@@ -41,27 +45,21 @@ def blackbox(solver: Solver, strength: ArrayLike = 10.0) -> Callable[..., PyTree
     Reference:
         Vlastelica et al., Differentiation of blackbox combinatorial solvers, 2020.
     """
-    check_callable("solver", solver)
-    strength = check_positive("strength", strength)
 
-    def layer(scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
-        problem = Problem(solver, scores, args, kwargs)
-        return _interpolate("blackbox", problem, lambda function, s: function(s), strength)
+    solver: Callable[..., Tree]
+    strength: ArrayLike = 10.0
 
-    return layer
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        self._keep(strength=check_positive("strength", self.strength))
+
+    def __call__(self, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
+        problem = through_known(Problem(self.solver, scores, args, kwargs), "blackbox")
+        return _interpolate("blackbox", problem, lambda function, s: function(s), self.strength)
 
 
-def imle(
-    solver: Solver,
-    num_samples: int = 10,
-    sigma: ArrayLike = 1.0,
-    noise: Noise | SumOfGamma | Multiplicative = GUMBEL,
-    *,
-    strength: ArrayLike = 10.0,
-    adaptive: bool = False,
-    nonzeros: float = 1.0,
-    chunk_size: int = CHUNK_SIZE,
-) -> Callable[..., PyTree]:
+@dataclass(frozen=True, eq=False, repr=False)
+class imle(Value, Generic[Tree]):
     """Implicit maximum likelihood estimation: `blackbox`, applied to the `perturbed` solver.
 
     Both passes use the same noise. There is no forward mode, and no second derivative.
@@ -72,7 +70,8 @@ def imle(
         adaptive: Pass back (y(s + λ·g) − y(s − λ·g)) / 2λ, with λ = strength·‖s‖ / ‖g‖, and tune
             `strength`. Make it `jnp.exp` of a parameter that is trained with the model: it gets a
             gradient that is positive if more than `nonzeros` entries of the scores' are not 0.
-        nonzeros: How many entries should get a gradient, in the mean over the instances.
+        nonzeros: How many entries should get a gradient, in the mean over the instances. Each
+            row of scores is an instance, if the solver takes rows.
 
     Returns:
         `layer(key, scores, *args, **kwargs)`, shaped like the solver's output.
@@ -88,25 +87,44 @@ def imle(
         distributions, 2021. Minervini et al., Adaptive perturbation-based gradient estimation for
         discrete latent variable models, 2023.
     """
-    check_callable("solver", solver)
-    sampler = Sampler(num_samples, sigma, noise, chunk_size, needs_density=False)
-    wanted = check_positive("nonzeros", nonzeros)
-    strength = check_positive("strength", strength)
 
-    def layer(key: Array, scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
-        problem = Problem(solver, scores, args, kwargs)
+    solver: Callable[..., Tree]
+    num_samples: int = 10
+    sigma: ArrayLike = 1.0
+    noise: Noise | SumOfGamma | Multiplicative = GUMBEL
+    _: KW_ONLY
+    strength: ArrayLike = 10.0
+    adaptive: bool = False
+    nonzeros: float = 1.0
+    chunk_size: int = CHUNK_SIZE
+    _sampler: Sampler = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        sampler = Sampler(
+            self.num_samples, self.sigma, self.noise, self.chunk_size, needs_density=False
+        )
+        self._keep(
+            sigma=sampler.sigma,
+            nonzeros=check_positive("nonzeros", self.nonzeros),
+            strength=check_positive("strength", self.strength),
+            _sampler=sampler,
+        )
+
+    def __call__(self, key: Array, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
+        problem, sampler = Problem(self.solver, scores, args, kwargs), self._sampler
+        problem = through_known(problem, "imle", sampler.is_additive)
 
         def mean(function: Callable, scores: PyTree) -> PyTree:
             return sampler.mean(lambda x, _: function(x), key, problem.at(scores), lambda _: None)
 
-        return _interpolate("imle", problem, mean, strength, wanted if adaptive else None)
-
-    return layer
+        nonzeros = self.nonzeros if self.adaptive else None
+        return _interpolate("imle", problem, mean, self.strength, nonzeros)
 
 
 def _interpolate(
     name: str, problem: Problem, mean: Callable, strength: ArrayLike, nonzeros: float | None = None
-) -> PyTree:
+) -> Any:
     """`mean(function, scores)` applies a function to the scores, or to noisy copies of them."""
     augmented = problem.facts.augmented
 
@@ -114,13 +132,21 @@ def _interpolate(
         output = problem.raw_output(scores)
         return problem.as_floats(output), problem.read(output).linear
 
-    def pull_back(inputs: tuple, solved: tuple, gradient: PyTree) -> tuple:
+    def pull_back(inputs: tuple, solved: tuple, gradient: Any) -> tuple:
         (scores, strength), (output, here) = inputs, solved
-        direction = gradient if augmented else in_scores(problem, output, gradient)
+        if augmented:  # The output is a matrix, whose empty rows and columns are padding.
+            used = output.any(-1, keepdims=True) & output.any(-2, keepdims=True)
+            direction = jnp.where(used, gradient, 0)
+        else:
+            direction = jax.tree.map(
+                lambda g, s: jnp.where(jnp.isinf(s), 0, g),
+                problem.masked(in_scores(problem, output, gradient)),
+                scores,
+            )
 
         def along(step: Array) -> PyTree:
             """linear(y), once the objective has gained step·⟨gradient, y⟩."""
-            bonus = jax.tree.map(lambda g: step.astype(g.dtype) * g, direction)
+            bonus = jax.tree.map(lambda g: _by_row(step, g) * g, direction)
             if augmented:
                 return mean(lambda x: problem.read(augmented(x, bonus)).linear, scores)
             moved = jax.tree.map(jnp.add, scores, bonus)
@@ -129,14 +155,15 @@ def _interpolate(
 
         if nonzeros is None:
             return _divided(subtract(here, along(-strength)), strength), jnp.zeros_like(strength)
-        sizes = _norm(finite(scores)), _norm(direction)
+        sizes = _norm(problem, finite(scores)), _norm(problem, direction)
         step = (
             strength * jnp.where(sizes[0] > 0, sizes[0], 1) / jnp.where(sizes[1] > 0, sizes[1], 1)
         )
         change = subtract(along(step), along(-step))
         moves = jax.tree.map(lambda leaf: (abs(leaf) > 1e-6).astype(problem.dtype), change)
-        excess = (total(moves) - nonzeros) / count_entries(moves)
-        return _divided(change, 2 * step), jnp.where(sizes[1] > 0, excess / strength, 0)
+        present = problem.credit(problem.masked(jax.tree.map(jnp.ones_like, moves)))
+        excess = jnp.where(sizes[1] > 0, problem.credit(moves) - nonzeros, 0)
+        return _divided(change, 2 * step), (excess / jnp.maximum(present, 1)).sum() / strength
 
     solved = lax.stop_gradient(mean(solve, lax.stop_gradient(problem.scores)))
     if augmented is None:
@@ -159,11 +186,20 @@ def _interpolate(
 
 
 def _divided(tree: PyTree, by: Array) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf / by.astype(leaf.dtype), tree)
+    return jax.tree.map(lambda leaf: leaf / _by_row(by, leaf), tree)
 
 
-def _norm(tree: PyTree) -> Array:
-    return jnp.sqrt(total(jax.tree.map(jnp.square, tree)))
+def _by_row(factor: Array, leaf: Array) -> Array:
+    """A factor for all of the leaf, or one for each row of scores, ready to multiply it."""
+    return jnp.expand_dims(factor, range(factor.ndim, leaf.ndim)).astype(leaf.dtype)
+
+
+def _norm(problem: Problem, tree: PyTree) -> Array:
+    """Of all the entries, or of those that belong to each independent row of scores."""
+    squares = jax.tree.map(jnp.square, tree)
+    if not problem.facts.independent_rows:
+        return jnp.sqrt(total(squares))
+    return jnp.sqrt(squares.sum(range(problem.scores.ndim - 1, squares.ndim)))
 
 
 def _closed(function: Callable, *example: PyTree) -> tuple[Callable, list]:

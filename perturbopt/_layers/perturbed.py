@@ -1,26 +1,23 @@
 """The perturbed solver."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Generic
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from perturbopt._core.checks import check_callable
+from perturbopt._core.known import through_known
 from perturbopt._core.problem import Problem
-from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.types import PyTree, Tree
+from perturbopt._core.values import Value
 from perturbopt._noise import NORMAL, Multiplicative, Noise
 from perturbopt._sampler import CHUNK_SIZE, Sampler
 
 
-def perturbed(
-    solver: Solver,
-    num_samples: int = 100,
-    sigma: ArrayLike = 1.0,
-    noise: Noise | Multiplicative = NORMAL,
-    *,
-    chunk_size: int = CHUNK_SIZE,
-) -> Callable[..., PyTree]:
+@dataclass(frozen=True, eq=False, repr=False)
+class perturbed(Value, Generic[Tree]):
     """Smooth a solver: E[solver(scores + sigma·Z)], with unbiased derivatives of every order.
 
     Args:
@@ -45,12 +42,22 @@ def perturbed(
     Reference:
         Berthet et al., Learning with differentiable perturbed optimizers, 2020.
     """
-    check_callable("solver", solver)
-    sampler = Sampler(num_samples, sigma, noise, chunk_size)
 
-    def layer(key: Array, scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
-        problem = Problem(solver, scores, args, kwargs)
-        mean = sampler.mean(lambda x, _: problem.output(x), key, problem, problem.credit)
+    solver: Callable[..., Tree]
+    num_samples: int = 100
+    sigma: ArrayLike = 1.0
+    noise: Noise | Multiplicative = NORMAL
+    _: KW_ONLY
+    chunk_size: int = CHUNK_SIZE
+    _sampler: Sampler = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        sampler = Sampler(self.num_samples, self.sigma, self.noise, self.chunk_size)
+        self._keep(sigma=sampler.sigma, _sampler=sampler)
+
+    def __call__(self, key: Array, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
+        problem = Problem(self.solver, scores, args, kwargs)
+        problem = through_known(problem, "perturbed", self._sampler.is_additive)
+        mean = self._sampler.mean(lambda x, _: problem.output(x), key, problem, problem.credit)
         return problem.guard(mean, by_row=True)
-
-    return layer

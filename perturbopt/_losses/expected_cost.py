@@ -1,6 +1,7 @@
 """Learning without labels."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
@@ -10,22 +11,16 @@ from jax.typing import ArrayLike
 
 from perturbopt._core.checks import as_real, check_callable, check_tuple, shapes
 from perturbopt._core.derivatives import first_order_only, with_derivatives_of
+from perturbopt._core.known import through_known
 from perturbopt._core.problem import Problem, total
 from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.values import Value
 from perturbopt._noise import NORMAL, Multiplicative, Noise
 from perturbopt._sampler import CHUNK_SIZE, Sampler
 
 
-def expected_cost(
-    solver: Solver,
-    cost: Callable[..., ArrayLike | tuple[ArrayLike, PyTree]],
-    num_samples: int = 100,
-    sigma: ArrayLike = 1.0,
-    noise: Noise | Multiplicative = NORMAL,
-    *,
-    local: bool = False,
-    chunk_size: int = CHUNK_SIZE,
-) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class expected_cost(Value):
     """The loss E[cost(solver(scores + sigma·Z))], for a cost that is a black box.
 
     Each sample is judged against the mean of the others, so the gradient is unbiased, and a
@@ -55,24 +50,40 @@ def expected_cost(
     Reference:
         Dalle et al., Learning with combinatorial optimization layers, 2022.
     """
-    check_callable("solver", solver)
-    check_callable("cost", cost)
-    sampler = Sampler(num_samples, sigma, noise, chunk_size)
 
-    def loss(key: Array, scores: PyTree, *args: Any, cost_args: tuple = (), **kwargs: Any) -> Array:
+    solver: Solver
+    cost: Callable[..., ArrayLike | tuple[ArrayLike, PyTree]]
+    num_samples: int = 100
+    sigma: ArrayLike = 1.0
+    noise: Noise | Multiplicative = NORMAL
+    _: KW_ONLY
+    local: bool = False
+    chunk_size: int = CHUNK_SIZE
+    _sampler: Sampler = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        check_callable("cost", self.cost)
+        sampler = Sampler(self.num_samples, self.sigma, self.noise, self.chunk_size)
+        self._keep(sigma=sampler.sigma, _sampler=sampler)
+
+    def __call__(
+        self, key: Array, scores: PyTree, *args: Any, cost_args: tuple = (), **kwargs: Any
+    ) -> Array:
         check_tuple("cost_args", cost_args)
-        problem = Problem(solver, scores, args, kwargs)
+        problem, sampler = Problem(self.solver, scores, args, kwargs), self._sampler
+        problem = through_known(problem, "expected_cost", sampler.is_additive)
 
-        def one_sample(perturbed: PyTree, _: PyTree) -> Any:
-            result = _cost_of(cost, problem, problem.raw_output(perturbed), cost_args)
-            if not local:
+        def one_sample(perturbed: PyTree, _: PyTree) -> PyTree:
+            result = _cost_of(self.cost, problem, problem.raw_output(perturbed), cost_args)
+            if not self.local:
                 return _as_total(result, problem)
             if not isinstance(result, tuple) or len(result) != 2:
                 raise TypeError("With local=True, the cost must return a pair (total, parts).")
             parts = problem.like_scores("The cost's `parts`", result[1])
             return total(_as_total(result[0], problem)), jax.lax.stop_gradient(parts)
 
-        if not local:
+        if not self.local:
             means = sampler.mean(
                 one_sample, key, problem, lambda each: (total(each), problem.credit(each))
             )
@@ -80,8 +91,6 @@ def expected_cost(
         problem.scores = first_order_only("expected_cost with local=True", problem.scores)
         mean, parts = sampler.mean(one_sample, key, problem, lambda each: (total(each), each))
         return problem.guard(with_derivatives_of(mean, total(parts)))
-
-    return loss
 
 
 def _cost_of(cost: Callable, problem: Problem, output: PyTree, cost_args: tuple) -> Any:
@@ -100,4 +109,8 @@ def _as_total(value: Any, problem: Problem) -> tuple[Array | None, Array | None]
         return as_real("The cost", value).astype(problem.dtype), None
     if problem.facts.independent_rows and shapes(value) == problem.scores.shape[:-1]:
         return None, as_real("The cost", value).astype(problem.dtype)
-    raise ValueError(f"The cost must return a scalar, but its shape is {shapes(value)}.")
+    raise ValueError(
+        f"The cost must return a scalar, but its shape is {shapes(value)}. A cost for each row "
+        "needs a solver that takes rows, such as `top_k`: as it is, in `functools.partial`, or in "
+        "a lambda that hands on the scores and the output untouched."
+    )

@@ -1,6 +1,6 @@
 """Fenchel-Young losses of a perturbed solver, with noise on the scores or on linear weights."""
 
-from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,22 +11,35 @@ from jax.typing import ArrayLike
 
 from perturbopt._core.checks import check_callable
 from perturbopt._core.derivatives import first_order_only, with_gradient
+from perturbopt._core.known import known_in_scores
 from perturbopt._core.linear import LinearProblem
 from perturbopt._core.problem import Problem, Solution, finite, lead, subtract, total
 from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.values import Value
 from perturbopt._losses.common import is_eager, warn_if_beaten
 from perturbopt._noise import NORMAL, Multiplicative, Noise, SumOfGamma
 from perturbopt._sampler import CHUNK_SIZE, Sampler
 
 
-def fenchel_young_loss(
-    solver: Solver,
-    num_samples: int = 100,
-    sigma: ArrayLike = 1.0,
-    noise: Noise | SumOfGamma | Multiplicative = NORMAL,
-    *,
-    chunk_size: int | None = None,
-) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class _SampledLoss(Value):
+    solver: Solver
+    num_samples: int = 100
+    sigma: ArrayLike = 1.0
+    noise: Noise | SumOfGamma | Multiplicative = NORMAL
+    _: KW_ONLY
+    chunk_size: int | None = None
+    _sampler: Sampler = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        options = self.num_samples, self.sigma, self.noise, self.chunk_size
+        sampler = Sampler(*options, pairs_help=True, needs_density=False)
+        self._keep(sigma=sampler.sigma, _sampler=sampler)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class fenchel_young_loss(_SampledLoss):
     """The loss E[max_y ⟨scores + sigma·Z, y⟩] − ⟨scores, target⟩, for imitating solutions.
 
     It is convex in the scores, and its gradient is `perturbed(solver)(key, scores) − target`.
@@ -50,24 +63,18 @@ def fenchel_young_loss(
     Reference:
         Berthet et al., Learning with differentiable perturbed optimizers, 2020.
     """
-    check_callable("solver", solver)
-    sampler = Sampler(num_samples, sigma, noise, chunk_size, pairs_help=True, needs_density=False)
 
-    def loss(key: Array, scores: PyTree, target: PyTree, *args: Any, **kwargs: Any) -> Array:
-        problem = Problem(solver, scores, args, kwargs)
-        return problem.guard(_loss(sampler, key, problem, problem.as_target(target)))
+    def __call__(
+        self, key: Array, scores: PyTree, target: PyTree, *args: Any, **kwargs: Any
+    ) -> Array:
+        problem = Problem(self.solver, scores, args, kwargs)
+        if self._sampler.is_additive:  # Without this, only first derivatives reach a known part.
+            problem = known_in_scores(problem) or problem
+        return problem.guard(_loss(self._sampler, key, problem, problem.as_target(target)))
 
-    return loss
 
-
-def linear_fenchel_young_loss(
-    solver: Solver,
-    num_samples: int = 100,
-    sigma: ArrayLike = 1.0,
-    noise: Noise | SumOfGamma | Multiplicative = NORMAL,
-    *,
-    chunk_size: int = CHUNK_SIZE,
-) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class linear_fenchel_young_loss(_SampledLoss):
     """The Fenchel-Young loss of the scores `features @ theta`, with the noise on `theta`.
 
     That is E[max_y ⟨features @ (theta + sigma·Z), y⟩] − ⟨features @ theta, target⟩, so similar
@@ -92,16 +99,21 @@ def linear_fenchel_young_loss(
         Parmentier and T'kindt, Structured learning based heuristics to solve the single machine
         scheduling problem with release times and sum of completion times, section 3.
     """
-    check_callable("solver", solver)
-    sampler = Sampler(num_samples, sigma, noise, chunk_size, pairs_help=True, needs_density=False)
 
-    def loss(
-        key: Array, theta: ArrayLike, features: PyTree, target: PyTree, *args: Any, **kwargs: Any
+    chunk_size: int = field(default=CHUNK_SIZE, kw_only=True)
+
+    def __call__(
+        self,
+        key: Array,
+        theta: ArrayLike,
+        features: PyTree,
+        target: PyTree,
+        *args: Any,
+        **kwargs: Any,
     ) -> Array:
-        linear = LinearProblem(solver, theta, features, args, kwargs)
-        return linear.items.guard(_loss(sampler, key, linear.weights, linear.as_target(target)))
-
-    return loss
+        linear = LinearProblem(self.solver, theta, features, args, kwargs)
+        wanted = linear.as_target(target)
+        return linear.items.guard(_loss(self._sampler, key, linear.weights, wanted))
 
 
 def _loss(sampler: Sampler, key: Array, problem: Problem, target: Solution) -> Array:

@@ -1,6 +1,6 @@
 """The structured hinge loss."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,15 +11,18 @@ from jax.typing import ArrayLike
 from perturbopt._core.checks import check_callable, check_positive
 from perturbopt._core.problem import Problem, lead
 from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.values import Value
 from perturbopt._losses.common import warn_if_beaten
 
 
-def hinge_loss(solver: Solver, margin: ArrayLike = 1.0) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class hinge_loss(Value):
     """The loss max_y [margin·Δ(y, target) + ⟨scores, y − target⟩] of a structured SVM.
 
-    Δ = ⟨1 − 2·target, y − target⟩ is linear in y, so the solver itself finds the maximum. It equals
-    ‖y − target‖² both for 0/1 solutions, where that is the Hamming distance, and for ranks. The
-    loss is convex and piecewise linear in the scores.
+    Δ = |⟨1 − 2·target, y − target⟩| equals ‖y − target‖² both for 0/1 solutions, where that is
+    the Hamming distance, and for ranks. The solver itself finds the maximum: in one solve if it is
+    a built-in one with such solutions, and otherwise in one for each sign. The loss is convex and
+    piecewise linear in the scores.
 
     Returns:
         `loss(scores, target, *args, **kwargs)`, a scalar.
@@ -33,21 +36,28 @@ def hinge_loss(solver: Solver, margin: ArrayLike = 1.0) -> Callable[..., Array]:
         Tsochantaridis et al., Large margin methods for structured and interdependent output
         variables, 2005.
     """
-    check_callable("solver", solver)
-    weight = check_positive("margin", margin)
 
-    def loss(scores: PyTree, target: PyTree, *args: Any, **kwargs: Any) -> Array:
-        problem = Problem(solver, scores, args, kwargs)
+    solver: Solver
+    margin: ArrayLike = 1.0
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        self._keep(margin=check_positive("margin", self.margin))
+
+    def __call__(self, scores: PyTree, target: PyTree, *args: Any, **kwargs: Any) -> Array:
+        problem = Problem(self.solver, scores, args, kwargs)
         wanted = problem.as_target(target)
-        augmented = problem.masked(
-            jax.tree.map(
-                lambda s, t: s + jnp.asarray(weight, s.dtype) * (1 - 2 * t),
-                problem.scores,
-                wanted.linear,
-            )
-        )
-        value = lead(augmented, problem.solve(augmented), wanted)
+
+        def violation(sign: int) -> Array:
+            def augment(s: Array, t: Array) -> Array:
+                return s + sign * jnp.asarray(self.margin, s.dtype) * (1 - 2 * t)
+
+            augmented = problem.masked(jax.tree.map(augment, problem.scores, wanted.linear))
+            return lead(augmented, problem.solve(augmented), wanted)
+
+        value = violation(1)
+        if not problem.facts.on_sphere:
+            other = violation(-1)
+            value = jnp.where((other > value) | jnp.isnan(other), other, value)
         warn_if_beaten(problem, lambda: value, wanted)
         return problem.guard(value)
-
-    return loss

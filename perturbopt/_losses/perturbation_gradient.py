@@ -1,6 +1,6 @@
 """The perturbation gradient loss."""
 
-from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 from perturbopt._core.checks import check_callable, check_positive
 from perturbopt._core.problem import Problem, dot, finite, lead
 from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.values import Value
 
 
-def perturbation_gradient_loss(
-    solver: Solver, step: ArrayLike = 0.1, *, central: bool = False
-) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class perturbation_gradient_loss(Value):
     """The loss (V(scores − h·true_scores) − V(scores)) / h, where V(s) = max_y ⟨s, y⟩.
 
     As h shrinks, it falls to minus the true objective of the predicted solution. So it is the
@@ -38,17 +38,24 @@ def perturbation_gradient_loss(
     Reference:
         Gupta and Huang, Decision-focused learning with directional gradients, 2024.
     """
-    check_callable("solver", solver)
-    size = check_positive("step", step)
 
-    def loss(scores: PyTree, true_scores: PyTree, *args: Any, **kwargs: Any) -> Array:
-        problem = Problem(solver, scores, args, kwargs)
+    solver: Solver
+    step: ArrayLike = 0.1
+    _: KW_ONLY
+    central: bool = False
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        self._keep(step=check_positive("step", self.step))
+
+    def __call__(self, scores: PyTree, true_scores: PyTree, *args: Any, **kwargs: Any) -> Array:
+        problem = Problem(self.solver, scores, args, kwargs)
         truth = problem.like_scores("true_scores", true_scores)
-        has_known = problem.facts.known is not None
+        has_known, size = problem.facts.known is not None, self.step
         if has_known and isinstance(size, float) and size >= 1:
             raise ValueError(f"With a known part of the objective, step must be below 1: {size}.")
         back = jnp.asarray(size, problem.dtype)
-        ahead = back if central else jnp.zeros_like(back)
+        ahead = back if self.central else jnp.zeros_like(back)
 
         def moved(by: Array) -> PyTree:
             """The known part moves too. Its weight of 1 + by is divided out, for the solver."""
@@ -57,10 +64,8 @@ def perturbation_gradient_loss(
 
         low, high = problem.solve(moved(-back)), problem.solve(moved(ahead))
         worth = [dot(truth, solution.linear) + solution.known for solution in (low, high)]
-        mixed = back * worth[0] + (ahead * worth[1] if central else 0)
+        mixed = back * worth[0] + (ahead * worth[1] if self.central else 0)
         return problem.guard((lead(problem.scores, low, high) - mixed) / (back + ahead))
-
-    return loss
 
 
 def _move(scores: Array, truth: Array, by: Array, scale: Array) -> Array:

@@ -1,6 +1,6 @@
 """Losses that compare the members of a pool, and so call no solver."""
 
-from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import jax
@@ -11,12 +11,14 @@ from perturbopt._core.checks import check_choice
 from perturbopt._core.complaints import nan_where
 from perturbopt._core.problem import Problem, lead
 from perturbopt._core.types import PyTree
+from perturbopt._core.values import Value
 from perturbopt._solvers.pool import Pool, objectives
 
 Kind = Literal["pointwise", "pairwise", "listwise"]
 
 
-def contrastive_loss(pool: Pool, *, hardest: bool = False) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class contrastive_loss(Value):
     """The mean of ⟨scores, y − target⟩ over the pool's members y: noise-contrastive estimation.
 
     The mean is linear in the scores, and so has no lower bound. The largest term has one, but
@@ -40,23 +42,29 @@ def contrastive_loss(pool: Pool, *, hardest: bool = False) -> Callable[..., Arra
     Reference:
         Mulamba et al., Contrastive losses and solution caching for predict-and-optimize, 2021.
     """
-    _check_pool(pool)
 
-    def loss(scores: PyTree, target: PyTree, *args: Any, **kwargs: Any) -> Array:
-        problem = Problem(pool, scores, args, kwargs)
-        members, allowed = pool._members(problem)
-        values, allowed = objectives(problem.scores, members, allowed)
+    pool: Pool
+    _: KW_ONLY
+    hardest: bool = False
+
+    def __post_init__(self) -> None:
+        _check_pool(self.pool)
+
+    def __call__(self, scores: PyTree, target: PyTree, *args: Any, **kwargs: Any) -> Array:
+        problem = Problem(self.pool, scores, args, kwargs)
+        wanted = problem.as_target(target)
+        members, allowed = self.pool._members(problem)
+        values, allowed = objectives(problem, problem.scores, members, allowed)
         chosen = allowed
-        if hardest:
+        if self.hardest:
             chosen &= jnp.arange(len(values)) == jnp.argmax(jnp.where(allowed, values, -jnp.inf))
         weights = chosen.astype(problem.dtype) / chosen.sum().astype(problem.dtype)
         mean = jax.tree.map(lambda leaf: _weighted(weights, leaf), members)
-        return problem.guard(lead(problem.scores, mean, problem.as_target(target)))
-
-    return loss
+        return problem.guard(lead(problem.scores, mean, wanted))
 
 
-def ranking_loss(pool: Pool, kind: Kind = "listwise") -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class ranking_loss(Value):
     """A loss for ranking the pool's members as the true scores do.
 
     With f(y) = ⟨scores, y⟩, g(y) = ⟨true_scores, y⟩, and y* the member of the highest g:
@@ -80,19 +88,24 @@ def ranking_loss(pool: Pool, kind: Kind = "listwise") -> Callable[..., Array]:
     Reference:
         Mandi et al., Decision-focused learning: through the lens of learning to rank, 2022.
     """
-    _check_pool(pool)
-    check_choice("kind", kind, Kind)
 
-    def loss(scores: PyTree, true_scores: PyTree, *args: Any, **kwargs: Any) -> Array:
-        problem = Problem(pool, scores, args, kwargs)
+    pool: Pool
+    kind: Kind = "listwise"
+
+    def __post_init__(self) -> None:
+        _check_pool(self.pool)
+        check_choice("kind", self.kind, Kind)
+
+    def __call__(self, scores: PyTree, true_scores: PyTree, *args: Any, **kwargs: Any) -> Array:
+        problem = Problem(self.pool, scores, args, kwargs)
         truth = problem.like_scores("true_scores", true_scores)
-        members, allowed = pool._members(problem)
-        true, allowed = objectives(truth, members, allowed)
-        predicted, allowed = objectives(problem.scores, members, allowed)
+        members, allowed = self.pool._members(problem)
+        true, allowed = objectives(problem, truth, members, allowed)
+        predicted, allowed = objectives(problem, problem.scores, members, allowed)
         count = allowed.sum().astype(problem.dtype)
-        if kind == "pointwise":
+        if self.kind == "pointwise":
             terms = jnp.square(predicted - true) / count
-        elif kind == "pairwise":
+        elif self.kind == "pairwise":
             best = predicted[jnp.argmax(jnp.where(allowed, true, -jnp.inf))]
             terms = jax.nn.relu(predicted - best) / jnp.maximum(count - 1, 1)
         else:
@@ -100,8 +113,6 @@ def ranking_loss(pool: Pool, kind: Kind = "listwise") -> Callable[..., Array]:
             terms = -jax.nn.softmax(true, where=allowed) * logits
         value = jnp.where(allowed, terms, 0).sum()
         return problem.guard(nan_where((count == 0) | jnp.isnan(true).any(), value))
-
-    return loss
 
 
 def _weighted(weights: Array, rows: Array) -> Array:

@@ -1,7 +1,8 @@
 """Regret: how much of the true objective a prediction loses."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Sized
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +15,26 @@ from perturbopt._core.checks import (
     check_callable,
     check_choice,
     check_tuple,
-    common_dtype,
     count_instances,
     is_list_of_numbers,
 )
-from perturbopt._core.complaints import concrete
+from perturbopt._core.complaints import concrete, warn
 from perturbopt._core.masks import as_mask
-from perturbopt._core.problem import Problem, Solution, dot, finite, lead, subtract, total
+from perturbopt._core.problem import Problem, Solution, dot, finite, flat, lead, subtract, total
 from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.values import Value
 from perturbopt._losses.common import true_solution, warn_if_beaten
 
 Ties = Literal["solver", "worst"]
 # Sizes of a nudge against the truth, beside the largest score. A large one can order the tied
 # solutions finely, but may overturn a real lead. The last acts on scores that tie at 0.
 _NUDGES = (2.0**-9, 2.0**-16, 2.0**-30)
+# Scores over this many times the lower quartile of their sizes may be penalties or fills.
+_ORDINARY = 32
 
 
-def regret(solver: Solver, *, ties: Ties = "solver") -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class regret(Value):
     """The true objective that is lost by trusting the scores: ⟨true_scores, y* − y⟩ ≥ 0.
 
     y is best for the scores, and y* for the true scores. It is piecewise constant in the scores, so
@@ -39,9 +43,10 @@ def regret(solver: Solver, *, ties: Ties = "solver") -> Callable[..., Array]:
     Args:
         solver: Any solver.
         ties: If several solutions are best for the scores, "solver" takes the solver's, and
-            "worst" the one of the most regret. That takes three more solves, with the scores
-            nudged against the true ones by 2⁻⁹, 2⁻¹⁶ and 2⁻³⁰ of the largest score. A solver
-            whose tolerance is coarser than the nudges can miss the worst.
+            "worst" the one of the most regret. That takes five more solves, with the scores
+            nudged against the true ones: by 2⁻⁹, 2⁻¹⁶ and 2⁻³⁰ of the largest score, and by the
+            first two of these again with huge scores, such as penalties, left out of the scale. A
+            solver whose tolerance is coarser than the nudges can miss the worst.
 
     Returns:
         `regret(scores, true_scores, *args, target=None, **kwargs)`, a scalar. Giving y* by name, as
@@ -58,18 +63,30 @@ def regret(solver: Solver, *, ties: Ties = "solver") -> Callable[..., Array]:
     Reference:
         Elmachtoub and Grigas, Smart "predict, then optimize", 2022.
     """
-    check_callable("solver", solver)
-    check_choice("ties", ties, Ties)
 
-    def measure(
-        scores: PyTree, true_scores: PyTree, *args: Any, target: PyTree = None, **kwargs: Any
+    solver: Solver
+    _: KW_ONLY
+    ties: Ties = "solver"
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        check_choice("ties", self.ties, Ties)
+
+    def __call__(
+        self,
+        scores: PyTree,
+        true_scores: PyTree,
+        *args: Any,
+        target: PyTree | None = None,
+        **kwargs: Any,
     ) -> Array:
-        return _measure(Problem(solver, scores, args, kwargs), true_scores, target, ties)[0]
+        return _measure(Problem(self.solver, scores, args, kwargs), true_scores, target, self.ties)[
+            0
+        ]
 
-    return measure
 
-
-def normalized_regret(solver: Solver, *, ties: Ties = "worst") -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class normalized_regret(Value):
     """The regret of a set of instances, as papers report it: Σ regret / Σ |best true objective|.
 
     Args:
@@ -88,15 +105,22 @@ def normalized_regret(solver: Solver, *, ties: Ties = "worst") -> Callable[..., 
         >>> print(po.normalized_regret(po.argmax)(scores, true_scores))
         0.25
     """
-    check_callable("solver", solver)
-    check_choice("ties", ties, Ties)
 
-    def measure(
+    solver: Solver
+    _: KW_ONLY
+    ties: Ties = "worst"
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+        check_choice("ties", self.ties, Ties)
+
+    def __call__(
+        self,
         scores: PyTree,
         true_scores: PyTree,
         *args: Any,
-        target: PyTree = None,
-        mask: PyTree = None,
+        target: PyTree | None = None,
+        mask: PyTree | None = None,
         solver_args: tuple = (),
         **kwargs: Any,
     ) -> Array:
@@ -109,11 +133,12 @@ def normalized_regret(solver: Solver, *, ties: Ties = "worst") -> Callable[..., 
             jax.tree.map(lambda m: as_mask(m, np.shape(m)), mask, is_leaf=is_list_of_numbers),
             as_real_tree("solver_args", solver_args),
         )
-        count_instances("The scores, target, mask and solver_args", rows)
+        count = count_instances("The scores, target, mask and solver_args", rows)
+        _doubt_shared(self.solver, count, rows, args, kwargs)
 
         def one(scores: PyTree, truth: PyTree, target: PyTree, mask: PyTree, own: tuple) -> tuple:
-            named = kwargs if mask is None else kwargs | {"mask": mask}
-            return _measure(Problem(solver, scores, (*args, *own), named), truth, target, ties)
+            problem = Problem(self.solver, scores, (*args, *own), _with_mask(kwargs, mask))
+            return _measure(problem, truth, target, self.ties)
 
         regrets, best = jax.vmap(one)(*rows)
         scale = abs(best).sum()
@@ -121,7 +146,36 @@ def normalized_regret(solver: Solver, *, ties: Ties = "worst") -> Callable[..., 
             raise ValueError("Every best objective is 0, so there is nothing to divide regret by.")
         return regrets.sum() / scale
 
-    return measure
+
+def _with_mask(kwargs: dict, mask: PyTree | None) -> dict:
+    return kwargs if mask is None else kwargs | {"mask": mask}
+
+
+def _doubt_shared(solver: Solver, count: int, rows: tuple, args: tuple, kwargs: dict) -> None:
+    """Warn of shared arguments that the solver would also take one row at a time."""
+
+    def has_rows(value: object) -> bool:
+        is_sized = isinstance(value, list) or getattr(value, "shape", ()) != ()
+        return is_sized and count > 1 and len(cast(Sized, value)) == count
+
+    def first(value: Any) -> object:
+        return value[0] if has_rows(value) else value
+
+    def solve_first() -> PyTree:
+        scores, _, _, mask, own = jax.tree.map(lambda leaf: leaf[0], rows)
+        named = _with_mask({name: first(value) for name, value in kwargs.items()}, mask)
+        return Problem(solver, scores, (*map(first, args), *own), named).solve(scores)
+
+    if not any(map(has_rows, (*args, *kwargs.values()))):
+        return
+    try:
+        jax.eval_shape(solve_first)
+    except (TypeError, ValueError, IndexError):
+        return
+    warn(
+        f"All instances share an argument that has a row for each of the {count}. Give it in "
+        "`solver_args=` if each has its own. If it is shared, fix it with `functools.partial`."
+    )
 
 
 def _measure(
@@ -145,23 +199,24 @@ def _worst_among_ties(problem: Problem, truth: PyTree, best: Solution, chosen: S
     against = finite(lax.stop_gradient(truth))
     if problem.facts.known is not None:
         against = subtract(against, finite(scores))
-    spread = jnp.where(_largest(against) > 0, _largest(against), 1)
-    unit = jnp.where(_largest(scores) > 0, _largest(scores), spread) / spread
+    # An infinite true score outweighs the finite ones.
+    against = jax.tree.map(lambda a, t: jnp.where(jnp.isinf(t), t, a), against, truth)
+    spreads, units = _scales(against), _scales(scores)
+    spreads = jnp.where(spreads > 0, spreads, 1)
+    units = jnp.where(units > 0, units, spreads)
 
-    def direction(a: Array, t: Array) -> Array:
-        return unit.astype(a.dtype) * jnp.where(
-            jnp.isinf(t), 4 * spread.astype(a.dtype) * jnp.sign(t), a
-        )
+    def regret_if_tied(nudge: Array, spread: Array) -> Array:
+        def move(s: Array, a: Array) -> Array:
+            return s - nudge.astype(s.dtype) * jnp.clip(a / spread.astype(a.dtype), -4, 4)
 
-    against = jax.tree.map(direction, against, truth)
-
-    def regret_if_tied(nudge: Array) -> Array:
-        moved = jax.tree.map(lambda s, a: s - nudge.astype(s.dtype) * a, scores, against)
-        other = problem.solve(moved)
+        other = problem.solve(jax.tree.map(move, scores, against))
         tied = lead(scores, chosen, other) <= _rounding(scores, chosen, other)
         return jnp.where(tied, lead(truth, best, other), -jnp.inf)
 
-    return jax.vmap(regret_if_tied)(jnp.array(_NUDGES, problem.dtype)).max()
+    nudges = jnp.array(_NUDGES + _NUDGES[:2], problem.dtype)
+    by_ordinary = np.arange(len(nudges)) >= len(_NUDGES)
+    units, spreads = (jnp.where(by_ordinary, pair[1], pair[0]) for pair in (units, spreads))
+    return jax.vmap(regret_if_tied)(nudges * units, spreads).max()
 
 
 def _rounding(scores: PyTree, first: Solution, second: Solution) -> Array:
@@ -171,6 +226,11 @@ def _rounding(scores: PyTree, first: Solution, second: Solution) -> Array:
     return 2 * jnp.finfo(size.dtype).eps * size
 
 
-def _largest(tree: PyTree) -> Array:
-    sizes = [abs(leaf).max(initial=0) for leaf in jax.tree.leaves(finite(tree))]
-    return jnp.stack([size.astype(common_dtype(tree)) for size in sizes]).max()
+@jax.jit
+def _scales(tree: PyTree) -> Array:
+    """The largest finite size among the entries, and that of the ordinary ones."""
+    sizes = abs(flat(finite(tree)))
+    ascending = jnp.sort(jnp.pad(sizes, (1, 0)))
+    rank = jnp.cumsum(ascending > jnp.roll(ascending, 1), dtype=jnp.int32)  # Equals count once.
+    quartile = jnp.where(4 * (rank - 1) < rank[-1], ascending, 0).max()
+    return jnp.stack([ascending[-1], jnp.minimum(ascending[-1], _ORDINARY * quartile)])

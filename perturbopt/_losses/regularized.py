@@ -1,30 +1,21 @@
 """The Fenchel-Young loss of a solver that a quadratic term makes continuous."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from perturbopt._core.checks import check_callable
 from perturbopt._core.derivatives import with_gradient
 from perturbopt._core.problem import Problem, Solution, finite, lead, subtract, total
-from perturbopt._core.types import PyTree, Solver
-from perturbopt._layers.frank_wolfe import mix
+from perturbopt._core.types import PyTree
 from perturbopt._layers.regularized import Relaxation
 from perturbopt._losses.common import warn_if_beaten
 
 
-def regularized_loss(
-    solver: Solver,
-    strength: ArrayLike = 1.0,
-    *,
-    max_iterations: int = 1000,
-    tolerance: float = 0.0,
-    return_gap: bool = False,
-) -> Callable[..., PyTree]:
+@dataclass(frozen=True, eq=False, repr=False)
+class regularized_loss(Relaxation[PyTree]):
     """The loss max_y f(y) − f(target), for f(y) = ⟨scores, y⟩ − strength·‖y‖²/2.
 
     The maximum is over the convex hull of the solver's outputs. The loss is convex in the scores,
@@ -46,35 +37,30 @@ def regularized_loss(
     Reference:
         Blondel, Martins and Niculae, Learning with Fenchel-Young losses, 2020.
     """
-    check_callable("solver", solver)
-    relaxation = Relaxation(solver, strength, max_iterations, tolerance, return_gap)
 
-    def loss(scores: PyTree, target: PyTree, *args: Any, **kwargs: Any) -> PyTree:
-        problem = Problem(solver, scores, args, kwargs)
-        target, strength = problem.as_target(target), relaxation.strength(problem)
+    def __call__(
+        self, scores: PyTree, target: PyTree, *args: Any, **kwargs: Any
+    ) -> Array | tuple[Array, Array]:
+        problem = Problem(self.solver, scores, args, kwargs)
+        wanted, strength = problem.as_target(target), self._strength(problem)
+
+        def read(output: PyTree) -> Solution:
+            solution = problem.read(output)
+            return solution._replace(linear=problem.masked(solution.linear))
+
         # At a maximum, the move of the maximiser adds nothing to the gradient, so it is held.
         if problem.facts.closed_form is not None:
-            best, gap = relaxation.closed_form(problem, args, kwargs), None
+            best, gap = self._closed_form(problem, args, kwargs), None
             held = Solution(lax.stop_gradient(best), jnp.zeros((), problem.dtype))
         else:
-            outputs, weights, gap = relaxation.search(problem)
-            linear, known = jax.vmap(lambda y: _masked(problem, problem.read(y)))(outputs)
-            best, held = (
-                mix(weights, linear),
-                mix(lax.stop_gradient(weights), Solution(linear, known)),
-            )
+            found = self._search(problem)
+            best, held, gap = found.mean(read).linear, found.mixture.mean(read), found.gap
         scores, weight = lax.stop_gradient((problem.scores, strength))
-        value = lead(scores, held, target) - weight * _excess(held.linear, target.linear)
-        gradient = subtract(best, target.linear), -_excess(best, target.linear)
+        value = lead(scores, held, wanted) - weight * _excess(held.linear, wanted.linear)
+        gradient = subtract(best, wanted.linear), -_excess(best, wanted.linear)
         value = with_gradient(value, (finite(problem.scores), strength), gradient)
-        warn_if_beaten(problem, lambda: value if gap is None else value + gap, target)
-        return relaxation.report(problem, problem.guard(value), gap)
-
-    return loss
-
-
-def _masked(problem: Problem, solution: Solution) -> Solution:
-    return solution._replace(linear=problem.masked(solution.linear))
+        warn_if_beaten(problem, lambda: value if gap is None else value + gap, wanted)
+        return self._report(problem, problem.guard(value), gap)
 
 
 def _excess(a: PyTree, b: PyTree) -> Array:

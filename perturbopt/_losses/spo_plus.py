@@ -1,6 +1,6 @@
 """The SPO+ loss."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,10 +10,12 @@ from jax import Array
 from perturbopt._core.checks import check_callable
 from perturbopt._core.problem import Problem, lead
 from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.values import Value
 from perturbopt._losses.common import true_solution, warn_if_beaten
 
 
-def spo_plus_loss(solver: Solver) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class spo_plus_loss(Value):
     """The loss max_y ⟨2·scores − true_scores, y − y*⟩, where y* is best for `true_scores`.
 
     It is convex and piecewise linear in the scores, and bounds the regret from above.
@@ -30,20 +32,27 @@ def spo_plus_loss(solver: Solver) -> Callable[..., Array]:
     Reference:
         Elmachtoub and Grigas, Smart "predict, then optimize", 2022.
     """
-    check_callable("solver", solver)
 
-    def loss(
-        scores: PyTree, true_scores: PyTree, *args: Any, target: PyTree = None, **kwargs: Any
+    solver: Solver
+
+    def __post_init__(self) -> None:
+        check_callable("solver", self.solver)
+
+    def __call__(
+        self,
+        scores: PyTree,
+        true_scores: PyTree,
+        *args: Any,
+        target: PyTree | None = None,
+        **kwargs: Any,
     ) -> Array:
-        problem = Problem(solver, scores, args, kwargs)
+        problem = Problem(self.solver, scores, args, kwargs)
         true_scores = problem.like_scores("true_scores", true_scores)
         best = true_solution(problem, true_scores, target)
         reflected = jax.tree.map(_reflect, problem.scores, true_scores)
         value = lead(reflected, problem.solve(reflected), best)
         warn_if_beaten(problem, lambda: value, best)
         return problem.guard(value)
-
-    return loss
 
 
 def _reflect(scores: Array, true_scores: Array) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
@@ -13,6 +14,7 @@ from perturbopt._solvers.batches import closed_where_absent
 _spread = Spreader()
 
 
+@declare(on_sphere=True)
 def assignment(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """The matching of rows to columns with the highest score, as a 0/1 matrix.
 

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_array, as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
@@ -14,6 +15,7 @@ from perturbopt._solvers.graphs import as_edges, check_edges, numbered
 _spread = Spreader()
 
 
+@declare(on_sphere=True)
 def graph_path(
     scores: ArrayLike,
     edges: ArrayLike,

@@ -1,22 +1,36 @@
 """The best path across a grid."""
 
+from collections.abc import Sequence
+from typing import Any, TypeAlias, cast, overload
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from perturbopt._core.checks import as_float_tree, is_list_of_numbers, shapes
+from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
-from perturbopt._core.types import PyTree
 from perturbopt._solvers import right_down
 from perturbopt._solvers.batches import closed_where_absent, run_kernel
 
+Grid: TypeAlias = ArrayLike | Sequence[ArrayLike]
 _spread = Spreader()
 
 
-def shortest_path(scores: PyTree, mask: PyTree = None, *, neighbors: int | None = None) -> PyTree:
+@overload
+def shortest_path(
+    scores: ArrayLike, mask: ArrayLike | None = None, *, neighbors: int | None = None
+) -> Array: ...
+@overload
+def shortest_path(scores: Sequence[ArrayLike], mask: Grid | None = None) -> Sequence[Array]: ...
+@declare(on_sphere=True)
+def shortest_path(
+    scores: Grid, mask: Grid | None = None, *, neighbors: int | None = None
+) -> Array | Sequence[Array]:
     """The path of the highest score from a grid's first cell to its last.
 
     Like every solver it maximises, so give it the negated costs.
@@ -55,24 +69,24 @@ def shortest_path(scores: PyTree, mask: PyTree = None, *, neighbors: int | None 
         scores, dtype = as_host_scores(scores)
         mask, output = _mask_on_cells(mask, scores), jax.ShapeDtypeStruct(scores.shape, dtype)
         return call_on_host(_with_cycles, output, scores, mask, int(neighbors))
-    scores = as_float_tree("scores", scores)
+    floats = as_float_tree("scores", scores)
     if not on_edges:
-        return right_down.on_cells(scores, _mask_on_cells(mask, scores))
-    sizes = shapes(tuple(scores))
+        return right_down.on_cells(floats, _mask_on_cells(mask, floats))
+    sizes = shapes(tuple(floats))
     if [len(size) for size in sizes] != [2, 2] or sizes[1] != (sizes[0][0] - 1, sizes[0][1] + 1):
         raise ValueError(f"scores on edges must have shapes (h, w − 1), (h − 1, w), not {sizes}.")
     if mask is None:
-        return type(scores)(right_down.on_edges(tuple(scores), None))
-    if len(mask) != 2:
+        return type(floats)(right_down.on_edges(tuple(floats), None))
+    if len(parts := list(cast(Sequence, mask))) != 2:
         raise ValueError("mask must be a pair (right, down), like the scores on edges.")
     masks = tuple(
         jnp.ones(size, bool) if part is None else as_mask(part, size)
-        for part, size in zip(mask, sizes, strict=True)
+        for part, size in zip(parts, sizes, strict=True)
     )
-    return type(scores)(right_down.on_edges(tuple(scores), masks))
+    return type(floats)(right_down.on_edges(tuple(floats), masks))
 
 
-def _mask_on_cells(mask: PyTree, scores: PyTree) -> Array | None:
+def _mask_on_cells(mask: Any, scores: Any) -> Array | None:
     if np.ndim(scores) != 2 or scores.size == 0:
         raise ValueError(f"scores on cells must have shape (h, w), not {shapes(scores)}.")
     return as_mask(mask, scores.shape)

@@ -1,29 +1,27 @@
 """Solvers and costs that are written outside JAX."""
 
 import contextlib
-import dataclasses
-import functools
 import math
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from perturbopt._core.checks import check_callable, check_count, is_list_of_numbers
+from perturbopt._core.facts import Call, Declaring, Facts, announced, facts_of
 from perturbopt._core.host import as_host_scores, call_on_host, is_array
 from perturbopt._core.threads import spread, thread_count
 from perturbopt._core.types import PyTree
+from perturbopt._core.values import Wrapper
+
+Shapes: TypeAlias = tuple[int, ...] | Sequence["Shapes"] | Mapping[str, "Shapes"]
 
 
-def from_numpy(
-    function: Callable[..., PyTree],
-    *,
-    batched: bool = False,
-    output_shape: PyTree = None,
-    workers: int | None = 1,
-) -> Callable[..., PyTree]:
+@dataclass(frozen=True, eq=False, repr=False)
+class from_numpy(Wrapper, Declaring):
     """Wrap a NumPy function, so that it works under `jit`, `vmap` and `grad`.
 
     All the samples and instances of a batch reach the host in one callback. Array arguments
@@ -48,26 +46,41 @@ def from_numpy(
         >>> print(jax.jit(positive)(np.array([-1.0, 2.0]), 0.0))
         [0. 1.]
     """
-    check_callable("function", function)
-    workers = None if workers is None else check_count("workers", workers)
-    runner = _Runner(function, batched, workers)
 
-    @functools.wraps(function)
-    def wrapped(scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
+    function: Callable[..., PyTree]
+    _: KW_ONLY
+    batched: bool = False
+    output_shape: Shapes | Callable[..., Shapes] | None = None
+    workers: int | None = 1
+    _turn: contextlib.AbstractContextManager = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_callable("function", self.function)
+        workers = None if self.workers is None else check_count("workers", self.workers)
+        # XLA runs callbacks side by side: those of several devices, and the two solves of a loss.
+        turn = threading.RLock() if workers == 1 else contextlib.nullcontext()
+        self._keep(workers=workers, _turn=turn)
+        self._wrap(self.function)
+
+    def __call__(self, scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
+        return announced(self, self._solve, Call(scores, args, kwargs))
+
+    def _facts(self, call: Call) -> Facts:
+        return facts_of(self.function, call._replace(scores=None)).objective()
+
+    def _solve(self, scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
         leaves, structure = jax.tree.flatten(scores, is_leaf=is_list_of_numbers)
         if not leaves:
             raise ValueError(f"scores must hold at least one array, not {scores!r}.")
         leaves, dtypes = zip(*map(as_host_scores, leaves), strict=True)
         scores = jax.tree.unflatten(structure, leaves)
-        output = _describe_output(output_shape, scores, jax.tree.unflatten(structure, dtypes))
+        output = _describe_output(self.output_shape, scores, jax.tree.unflatten(structure, dtypes))
         likes, structure = jax.tree.flatten(output)
         args, kwargs = tuple(map(_whole, args)), {name: _whole(v) for name, v in kwargs.items()}
-        return call_on_host(_Job(runner, tuple(likes), structure), output, scores, args, kwargs)
-
-    return wrapped
+        return call_on_host(_Job(self, tuple(likes), structure), output, scores, args, kwargs)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class _Whole:
     value: object
 
@@ -83,23 +96,11 @@ def _whole(argument: object) -> object:
     return argument if argument is None or is_leaf or has_array else _Whole(argument)
 
 
-class _Runner:
-    """The user's function, and how it is to be called."""
-
-    def __init__(self, function: Callable, batched: bool, workers: int | None) -> None:
-        self.function, self.batched, self.workers = function, batched, workers
-        # XLA runs callbacks side by side: those of several devices, and the two solves of a loss.
-        self.turn = threading.RLock() if workers == 1 else contextlib.nullcontext()
-
-    def __reduce__(self) -> tuple:  # A lock does not pickle.
-        return _Runner, (self.function, self.batched, self.workers)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class _Job:
     """Runs the function over a batch, for outputs of these shapes."""
 
-    runner: _Runner
+    runner: from_numpy
     likes: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any
 
@@ -123,7 +124,7 @@ class _Job:
 
         threads = runner.workers or thread_count()
         block = max(1, math.ceil(len(rows) / threads)) if runner.batched else 1
-        with runner.turn:
+        with runner._turn:
             spread(work, len(rows), threads, block, polls=False)
         return outputs
 
@@ -138,7 +139,9 @@ class _Job:
             output[rows] = part
 
 
-def _describe_output(output_shape: PyTree, scores: PyTree, dtypes: PyTree) -> PyTree:
+def _describe_output(
+    output_shape: Shapes | Callable[..., Shapes] | None, scores: PyTree, dtypes: PyTree
+) -> PyTree:
     if output_shape is None:
         return jax.tree.map(lambda s, dtype: jax.ShapeDtypeStruct(s.shape, dtype), scores, dtypes)
     dtype = np.result_type(*jax.tree.leaves(dtypes))

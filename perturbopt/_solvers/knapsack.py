@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_array, as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
@@ -16,6 +17,7 @@ _MAX_TABLE = 2**23
 _spread = Spreader()
 
 
+@declare(on_sphere=True)
 def knapsack(
     scores: ArrayLike, sizes: ArrayLike, capacity: ArrayLike, mask: ArrayLike | None = None
 ) -> Array:

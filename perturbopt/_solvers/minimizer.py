@@ -1,17 +1,20 @@
 """The adapter for solvers that minimise."""
 
-import functools
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 
 from perturbopt._core.checks import as_float_tree, check_callable
-from perturbopt._core.facts import declare, facts_of
-from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.facts import Call, Declaring, Facts, announced, facts_of
+from perturbopt._core.types import PyTree, Tree
+from perturbopt._core.values import Wrapper
 
 
-def from_minimizer(minimizer: Solver) -> Solver:
+@dataclass(frozen=True, eq=False, repr=False)
+class from_minimizer(Wrapper, Declaring, Generic[Tree]):
     """Turn a function that minimises ⟨costs, y⟩ into a solver, whose scores are −costs.
 
     The solver maximises, as all do. So negate every cost that goes into it, or into a loss that is
@@ -25,20 +28,22 @@ def from_minimizer(minimizer: Solver) -> Solver:
         >>> solver(-costs).tolist()
         [True, False, False]
     """
-    check_callable("minimizer", minimizer)
 
-    @functools.wraps(minimizer)
-    def solver(scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
+    minimizer: Callable[..., Tree]
+
+    def __post_init__(self) -> None:
+        check_callable("minimizer", self.minimizer)
+        self._wrap(self.minimizer)
+
+    def __call__(self, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
+        return announced(self, self._solve, Call(scores, args, kwargs))
+
+    def _solve(self, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
         costs = jax.tree.map(jnp.negative, as_float_tree("scores", scores))
-        return minimizer(costs, *args, **kwargs)
+        return self.minimizer(costs, *args, **kwargs)
 
-    facts = facts_of(minimizer)
-    known = facts.known
-    negated = None if known is None else lambda *args, **kwargs: -known(*args, **kwargs)
-    return declare(
-        linear=facts.linear,
-        known=negated,
-        least_change=facts.least_change,
-        independent_rows=facts.independent_rows,
-        read_target=facts.read_target,
-    )(solver)
+    def _facts(self, call: Call) -> Facts:
+        facts = facts_of(self.minimizer, call)
+        known = facts.known
+        negated = None if known is None else lambda y: jnp.negative(known(y))
+        return replace(facts, known=negated, augmented=None, closed_form=None)

@@ -1,21 +1,19 @@
 """The adapter for solvers whose objective is more than ⟨scores, y⟩."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic
 
 from jax.typing import ArrayLike
 
 from perturbopt._core.checks import check_callable
-from perturbopt._core.facts import declare, facts_of
-from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.facts import Call, Declaring, Facts, announced, facts_of
+from perturbopt._core.types import PyTree, Tree
+from perturbopt._core.values import Wrapper
 
 
-def with_objective(
-    solver: Solver,
-    linear: Callable[..., PyTree] | None = None,
-    known: Callable[..., ArrayLike] | None = None,
-) -> Solver:
+@dataclass(frozen=True, eq=False, repr=False)
+class with_objective(Wrapper, Declaring, Generic[Tree]):
     """Declare that a solver maximises ⟨scores, linear(y)⟩ + known(y), with y of any shape.
 
     Every layer, loss and metric then uses that objective. Layers return y, and a target is a y.
@@ -39,19 +37,27 @@ def with_objective(
         >>> print(po.spo_plus_loss(choose)(predicted, true, prices))
         14.0
     """
-    check_callable("solver", solver)
-    for name, function in (("linear", linear), ("known", known)):
-        if function is not None:
-            check_callable(name, function)
 
-    @functools.wraps(solver)
-    def declared(scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
-        return solver(scores, *args, **kwargs)
+    solver: Callable[..., Tree]
+    linear: Callable[..., PyTree] | None = None
+    known: Callable[..., ArrayLike] | None = None
 
-    facts = facts_of(solver)
-    return declare(
-        linear=facts.linear if linear is None else linear,
-        known=facts.known if known is None else known,
-        least_change=facts.least_change if linear is None else None,
-        independent_rows=facts.independent_rows,
-    )(declared)
+    def __post_init__(self) -> None:
+        for name, function in self._arguments().items():
+            if function is not None or name == "solver":
+                check_callable(name, function)
+        self._wrap(self.solver)
+
+    def __call__(self, scores: PyTree, *args: Any, **kwargs: Any) -> Tree:
+        return announced(self, self.solver, Call(scores, args, kwargs))
+
+    def _facts(self, call: Call) -> Facts:
+        inner, own = facts_of(self.solver, call), Facts(self.linear, self.known).bound(call)
+        keeps_linear = own.linear is None
+        return Facts(
+            linear=inner.linear if keeps_linear else own.linear,
+            known=inner.known if own.known is None else own.known,
+            least_change=inner.least_change if keeps_linear else None,
+            independent_rows=inner.independent_rows,
+            on_sphere=inner.on_sphere and keeps_linear,
+        )

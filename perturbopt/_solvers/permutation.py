@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from perturbopt._core.facts import declare
-from perturbopt._core.targets import as_ranks
+from perturbopt._core.targets import read_ranks
 from perturbopt._solvers.assignment import assignment
 from perturbopt._solvers.ranks import ranks
 
@@ -50,8 +50,9 @@ def _places(matrix: Array) -> Array:
     augmented=_with_bonus,
     least_change=_least_change,
     independent_rows=True,
+    on_sphere=True,
     closed_form="ranks",
-    read_target=as_ranks,
+    read_target=read_ranks,
 )
 def permutation_matrix(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """The sort as a 0/1 matrix P of shape (n, n): `P[i, k]` is 1 if item i has rank k + 1.

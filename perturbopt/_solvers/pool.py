@@ -19,7 +19,7 @@ from perturbopt._core.checks import (
     shapes,
 )
 from perturbopt._core.complaints import concrete, warn
-from perturbopt._core.facts import facts_of
+from perturbopt._core.facts import Call, Declaring, Facts, announced, facts_of
 from perturbopt._core.problem import Problem, Solution, finite, infinite_signs
 from perturbopt._core.sharding import BATCH, varying_like
 from perturbopt._core.types import PyTree, Solver
@@ -27,7 +27,7 @@ from perturbopt._core.types import PyTree, Solver
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Pool:
+class Pool(Declaring):
     """Up to a fixed number of distinct solutions: a pytree that grows under `jit`.
 
     A pool is itself a solver. `pool(scores)` is its best member, so any layer or loss can run from
@@ -78,7 +78,7 @@ class Pool:
         return pool
 
     def __post_init__(self) -> None:
-        # Through this, layers and losses find the solver's objective and its `mask` argument.
+        # Through this, layers and losses find the solver's `mask` argument.
         object.__setattr__(self, "__wrapped__", self.solver)
 
     def add(self, solutions: PyTree) -> "Pool":
@@ -130,10 +130,19 @@ class Pool:
     def __call__(self, scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
         """The member of the highest objective. NaN if a score is, or if none is allowed.
 
-        The other arguments go to the objective. A member that uses a masked entry is not allowed.
+        The other arguments go to the objective. A member that uses a masked entry is not allowed,
+        nor is one that uses an entry of −∞, unless its entries are ranks.
         """
+        return announced(self, self._best, Call(scores, args, kwargs))
+
+    def _facts(self, call: Call) -> Facts:
+        facts = facts_of(self.solver, call)
+        return dataclasses.replace(facts, augmented=None, independent_rows=False, closed_form=None)
+
+    def _best(self, scores: PyTree, *args: Any, **kwargs: Any) -> PyTree:
         problem = Problem(self.solver, scores, args, kwargs)
-        values, allowed = objectives(lax.stop_gradient(problem.scores), *self._members(problem))
+        scores = lax.stop_gradient(problem.scores)
+        values, allowed = objectives(problem, scores, *self._members(problem))
         best = jnp.argmax(jnp.where(allowed, values, -jnp.inf))
         missing = ~allowed.any() | jnp.isnan(values).any()
 
@@ -154,7 +163,9 @@ class Pool:
         return members, allowed
 
 
-def objectives(scores: PyTree, members: Solution, allowed: Array) -> tuple[Array, Array]:
+def objectives(
+    problem: Problem, scores: PyTree, members: Solution, allowed: Array
+) -> tuple[Array, Array]:
     """The finite part of each member's objective, and those allowed whom no −∞ sets back."""
     dtype = members.known.dtype
 
@@ -166,8 +177,22 @@ def objectives(scores: PyTree, members: Solution, allowed: Array) -> tuple[Array
         )
         return jax.tree.reduce(jnp.add, jax.tree.map(lambda t: t.astype(dtype), terms))
 
+    for rows, leaf, present in zip(
+        *map(jax.tree.leaves, (members.linear, scores, problem.mask)), strict=True
+    ):
+        uses_closed = jnp.tensordot(abs(rows), jnp.isneginf(leaf).astype(rows.dtype), leaf.ndim) > 0
+        allowed &= ~uses_closed | _are_ranks(rows, present)
     infinite = jnp.where(allowed, products(lax.stop_gradient(infinite_signs(scores))), -jnp.inf)
     return products(finite(scores)) + members.known, allowed & (infinite == infinite.max())
+
+
+def _are_ranks(members: Array, present: Array) -> Array | bool:
+    """Whether each row of a member sums to 1 + … + n. In a sort, −∞ only puts an item lowest."""
+    if not present.ndim or present.shape[-1] < 2:
+        return False
+    n = present.sum(-1).astype(members.dtype)[None]
+    is_sum = jnp.isclose(members.sum(-1), n * (n + 1) / 2)
+    return is_sum.all(range(1, is_sum.ndim)) & (members > 1).any(range(1, members.ndim))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The sort, as ranks."""
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from perturbopt._core.fusion import isolated
 from perturbopt._core.indexing import add_at
 from perturbopt._core.masks import as_mask
 from perturbopt._core.sharding import varying_like
-from perturbopt._core.targets import as_ranks
+from perturbopt._core.targets import read_ranks
 
 # XLA's CPU sort is slow: up to this many items, counting the smaller ones is faster.
 _MAX_COUNTED = 1024
@@ -22,7 +23,7 @@ _BLOCK = 32
 _LANES = 8
 
 
-@declare(independent_rows=True, closed_form="ranks", read_target=as_ranks)
+@declare(independent_rows=True, on_sphere=True, closed_form="ranks", read_target=read_ranks)
 def ranks(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """Ranks along the last axis: 1 for the smallest score, up to n. Ties go by index.
 
@@ -91,7 +92,9 @@ def _by_counting(scores: Array, present: Array) -> Array:
 
     width = math.ceil(n / math.ceil(n / _BLOCK))
     blocks = [slice(start, min(start + width, n)) for start in range(0, n, width)]
-    return isolated(lambda keys: sum(count(keys, block) for block in blocks), keys)[..., :n]
+    return isolated(lambda keys: reduce(jnp.add, (count(keys, block) for block in blocks)), keys)[
+        ..., :n
+    ]
 
 
 def _by_sorting(scores: Array, present: Array) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from perturbopt._core.checks import common_dtype
-from perturbopt._core.types import PyTree
 
 
 @jax.jit
@@ -108,7 +107,7 @@ def _by_antidiagonals(
         flat = _bordered(diagonals.T, 1).reshape(-1)
         return _bordered(flat, 0, 0, height).reshape(height, -1)[:, :width]
 
-    def advance(best: Array, scores: tuple[Array, Array]) -> tuple[Array, PyTree]:
+    def advance(best: Array, scores: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         by_left, by_above = best + scores[0], _bordered(best, 0, 1, -1) + scores[1]
         best = lax.max(by_left, by_above)
         return best, (beats(by_above, by_left), best > -np.inf)
@@ -121,7 +120,7 @@ def _by_antidiagonals(
     like = (left + above)[:, 0]  # A loop must start with its operands' sharding.
     start = jnp.where(np.arange(height) == 0, jnp.zeros_like(like), -np.inf)
     nowhere = jnp.zeros_like(like, bool)
-    _, (goes_up, reached) = lax.scan(advance, start, (skew(left), skew(above)))
+    goes_up, reached = lax.scan(advance, start, (skew(left), skew(above)))[1]
     is_end = skew(is_end)
     _, on_path = lax.scan(retreat, nowhere, (goes_up, is_end), reverse=True)
     found = (reached | ~is_end).all() & ~(jnp.isnan(left) | jnp.isnan(above)).any()

@@ -9,19 +9,21 @@ from jax.typing import ArrayLike
 
 from perturbopt._core.checks import float_dtype
 from perturbopt._core.facts import declare
-from perturbopt._core.targets import as_choice
+from perturbopt._core.targets import read_choice
 from perturbopt._solvers.ranks import as_rows, ranks
 
 
 @declare(
     independent_rows=True,
+    on_sphere=True,
     closed_form="argmax",
-    read_target=lambda target, mask=None: as_choice(target, 1, mask),
+    read_target=lambda target, scores, mask=None: read_choice(target, scores, 1, mask),
 )
 def argmax(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """The one-hot vector of the largest score along the last axis. The first wins a tie.
 
-    Entries where `mask` is False are never chosen. A row with a NaN score is all NaN.
+    Entries of −∞, and those where `mask` is False, are never chosen, even if no other remains. A
+    row with a NaN score is all NaN.
 
     Example:
         >>> import perturbopt as po
@@ -31,12 +33,13 @@ def argmax(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     return _argmax(*as_rows(scores, mask))
 
 
-@declare(independent_rows=True, closed_form="top_k", read_target=as_choice)
+@declare(independent_rows=True, on_sphere=True, closed_form="top_k", read_target=read_choice)
 def top_k(scores: ArrayLike, k: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """The k-hot vector of the `k` largest scores along the last axis. The first wins a tie.
 
-    `k` may be traced, and so differ between the instances of a batch. Entries where `mask` is
-    False are never chosen, even if fewer than `k` remain. A row with a NaN score is all NaN.
+    `k` may be traced, and so differ between the instances of a batch. Entries of −∞, and those
+    where `mask` is False, are never chosen, even if fewer than `k` remain. A row with a NaN score
+    is all NaN.
 
     Example:
         >>> import perturbopt as po
@@ -50,7 +53,7 @@ def top_k(scores: ArrayLike, k: ArrayLike, mask: ArrayLike | None = None) -> Arr
         raise ValueError(f"k must be from 0 to the number of scores, {scores.shape[-1]}, not {k}.")
     # Bitwise negation reverses the order of integers, and cannot overflow.
     place = ranks(-scores if jnp.issubdtype(scores.dtype, jnp.floating) else ~scores, mask)
-    chosen = (place >= 1) & (place <= jnp.asarray(k).astype(place.dtype))
+    chosen = (place >= 1) & (place <= jnp.asarray(k).astype(place.dtype)) & ~jnp.isneginf(scores)
     return jnp.where(jnp.isnan(place), place, chosen.astype(place.dtype))
 
 
@@ -66,6 +69,6 @@ def _argmax(scores: Array, mask: Array | None) -> Array:
     chosen = present & (index == jnp.argmax(filled, -1, keepdims=True))
     # An absent entry wins only if all the present ones tie.
     first_present = present & (index == jnp.argmax(present, -1, keepdims=True))
-    chosen = jnp.where(chosen.any(-1, keepdims=True), chosen, first_present)
+    chosen = jnp.where(chosen.any(-1, keepdims=True), chosen, first_present) & ~jnp.isneginf(scores)
     has_nan = (jnp.isnan(scores) & present).any(-1, keepdims=True)
     return jnp.where(has_nan, jnp.nan, chosen.astype(dtype))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
@@ -17,6 +18,7 @@ MAX_NODES = 1000
 _spread = Spreader()
 
 
+@declare(on_sphere=True)
 def tour(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """The round trip of the highest score that visits each node once. Exact, and on the host.
 

@@ -103,7 +103,7 @@ def test_infinite_scores_keep_to_the_ends_and_leave_the_rest_alone():
     close((ranks[finite] - 2, ordered[2:5], top[finite]), rest)
     close((ranks[~finite], top[~finite]), (np.array([1.5, 6, 1.5]), np.array([0, 1, 0])))
     assert ordered[np.array([0, 1, 5])].tolist() == [-np.inf, -np.inf, np.inf]
-    close(relaxed(scores, 1.0, 5)[2], np.array([1, 0.5, 1, 1, 0.5, 1]))
+    close(relaxed(scores, 1.0, 5)[2], np.array([1, 0, 1, 1, 0, 1]))
     assert all(np.isfinite(j).all() for j in jax.tree.leaves(jacobians(scores, 1.0, finite | True)))
 
 

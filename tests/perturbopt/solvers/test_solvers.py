@@ -65,7 +65,7 @@ select = jax.jit(lambda s, k, mask: (po.argmax(s, mask), po.top_k(s, k, mask)))
 @seeded
 @given(arrays(np.float32, 7, elements=tied), st.integers(0, 7), arrays(bool, 7))
 def test_argmax_and_top_k_take_the_best_present_entries(scores, k, mask):
-    best_first = [i for i in np.argsort(-scores, kind="stable") if mask[i]]
+    best_first = [i for i in np.argsort(-scores, kind="stable") if mask[i] and scores[i] > -np.inf]
     expected = tuple(np.isin(range(7), best_first[:count]) for count in (1, k))
     close(select(scores, k, mask), expected, 0)
 
