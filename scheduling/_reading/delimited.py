@@ -36,7 +36,7 @@ def read_text(text: str, options: Options) -> Table:
     if is_swf(lines, options):
         return read_swf(lines, options)
     declared = re.fullmatch(r'"?sep=(.)"?[,; \t]*', lines[0], re.IGNORECASE)
-    if declared:
+    if declared or re.match(r"([^|,]*[$#%>] *)?sacct +-", lines[0]):  # Pasted with its command.
         lines[0] = ""
     separator = options.separator or (declared and declared[1])
     if not separator and (delimiter := slurm.delimiter(lines[0])):
@@ -293,9 +293,14 @@ def _spaced_rows(lines: list[str], first: int, width: int) -> Iterator[Row]:
 
 def _cut(line: str, spans: list[tuple[int, int]]) -> list[str | None]:
     """The cells of a line that keeps to its columns, and otherwise none."""
-    cells = [line[start:end] for start, end in spans]
-    keeps_to_them = [word for cell in cells for word in cell.split()] == line.split()
-    return [cell.strip() or None for cell in cells] if keeps_to_them else []
+    encoded = line.encode(errors="replace")  # Slurm pads to a number of bytes.
+    for cells in (
+        [encoded[start:end].decode(errors="replace") for start, end in spans],
+        [line[start:end] for start, end in spans],
+    ):
+        if [word for cell in cells for word in cell.split()] == line.split():
+            return [cell.strip() or None for cell in cells]
+    return []
 
 
 def _ragged(line: int, found: int, expected: int, separator: str) -> InputError:

@@ -60,10 +60,12 @@ _OTHERS = {
     "id": ("job(id|no|nr|num|number|code)s?", "jobidraw", "(task|process)?id|pid"),
     "start": (_OF_JOB + "(start|started|starting|begin)" + _AT,),
     "processors": (
-        f"(n|nb|num|(numberof)?(alloc|allocated)?|used|resourcesusedn){_CPUS}(used|alloc(ated)?)?"
+        f"numberof(allocated)?{_CPUS}",
+        f"requestednumberof({_CPUS}|resources)",  # Batsim's `allocated_processors` are their ids.
+        f"(n|nb|num|alloc|allocated|used|resourcesusedn)?{_CPUS}(used|alloc(ated)?)?"
         "|(n|num)(cpu|core|proc)|(cpu|core|processor)count",
         "alloctres",
-        f"req(uested)?(numberof)?({_CPUS}|resources)|{_CPUS}req(uested)?|res",
+        f"req(uested)?{_CPUS}|{_CPUS}req(uested)?|res",
     ),
 }
 _OF_SLURM = {

@@ -198,7 +198,10 @@ def keep_jobs(table: Table, options: Options) -> None:
         # Names under any other heading than Slurm's are those of jobs.
         is_own = layout.name_is_guess or layout.name in (None, layout.others.get("label"))
         steps, unsure = [False] * len(ids), list(range(len(ids))) if is_own else []
-        advice = (is_own and ("Submit" in layout.header or "label" in layout.others)) * (
+        is_certain = "Submit" in layout.header or "label" in layout.others
+        if not any(layout.header) and len(set(ids)) < len(ids):
+            is_certain |= bool(re.fullmatch(_STAMP, str(table.columns[layout.release][0])))
+        advice = (is_own and is_certain and "owner" not in layout.others) * (
             "without JobID, steps may count as jobs: run sacct with --allocations"
         )
     owners, labels = table.other("owner"), table.other("label")

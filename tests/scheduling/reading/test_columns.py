@@ -181,6 +181,10 @@ def test_a_start_and_an_end_must_agree(refusal, cells, fault):
     assert fault in refusal(f"r,start,end\n0,{cells}\n")
 
 
+def test_a_start_and_an_end_in_two_units_are_not_subtracted(refusal):
+    assert "one unit" in refusal("r,start (h),end (min)\n0,1,90\n")
+
+
 def test_times_beside_a_list_of_jobs_describe_the_file(rows):
     plan = {"created": 0, "start": 0, "end": 9, "jobs": [{"p": 3, "r": 1}]}
     assert rows(plan) == [("0", 3, 1)]

@@ -125,6 +125,7 @@ def test_swf_falls_back_on_the_processors_that_a_job_asked_for(rows):
         ("job,p,r,cores\nA,301,0,2\n", {}),
         ("job,procs,runtime,arrival\nA,2,301,0\n", {}),
         ("job,p,r,req_cpus,used_cpus\nA,301,0,1,2\n", {}),
+        ("job,p,r,requested_number_of_resources,allocated_processors\nA,301,0,2,3-4\n", {}),
         ("job,p,r,cpus\nA,301,0,2\n", {"weight_column": "cpus"}),
         ("job,p,r,cpus,gpus\nA,301,0,1,2\n", {"processors_column": "gpus"}),
         ("A,301,0,2\n", {"processing_column": 2, "release_column": 3, "processors_column": 4}),

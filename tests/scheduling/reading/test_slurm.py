@@ -88,6 +88,11 @@ def test_numbered_columns_keep_the_headings_above_a_rule(rows):
     assert found == [("1", 9, 0)]
 
 
+def test_fixed_columns_may_follow_their_command_and_count_bytes(rows):
+    text = accounting(("1", "00:00:09", "COMPLETED")).replace("      a b", "  é é b")
+    assert rows("[ann@login ~]$ sacct -o JobID,Submit,Elapsed\n" + text) == [("1", 9, 0)]
+
+
 def times(jobs):
     return list(zip(jobs.processing_times.tolist(), jobs.release_times.tolist(), strict=True))
 
@@ -132,6 +137,7 @@ def test_a_step_is_known_by_whatever_the_table_shows(lines, options):
 
 def test_steps_that_cannot_be_told_from_jobs_give_a_warning(rows):
     assert len(rows(table("Submit|Elapsed", *["{A}|00:02:00"] * 2), warns="--allocations")) == 2
+    rows(table(*["{A}|00:02:00"] * 2), warns="--allocations", release_column=1, processing_column=2)
 
 
 def test_steps_are_known_in_a_frame_that_made_floats_of_them(rows):
@@ -305,3 +311,10 @@ def test_the_json_of_sacct_is_read_in_old_and_new_versions(load, rows, wrapped):
     assert one.origin == datetime(2026, 5, 4, 12, tzinfo=UTC)
     assert rows([json_job(7, float(at), 5.0, "FAILED")]) == [("fit", 5, 0)]
     load({"jobs": [json_job(7, at, 5, "RUNNING", wrapped=wrapped)]}, warns="time so far")
+
+
+def test_json_names_a_part_of_a_job_as_sacct_does_and_knows_an_unset_start(rows):
+    part, never = (json_job(job, 1_777_896_000, 5 * (job == 8), "FAILED") for job in (8, 9))
+    part |= {"name": "", "het": {"job_id": 7, "job_offset": 1}}
+    never["time"]["start"] = 2**32 - 2
+    assert rows([part, never], warns="not having started") == [("7+1", 5, 0)]
