@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import scheduling
-from scheduling._generate import generate_grid
+from scheduling._generate import TRAINING_SIZES, generate_grid
 
 SEED = 4
 CASES = ("pmlh", 96), ("pmlh", 256), ("imlh", 96), ("imlh", 256), ("itmlh", 96)
@@ -75,6 +75,15 @@ def table(
         )
 
 
+def gap(per_rho: int = 5) -> str:
+    """How far batched itMLH ends above the optimum, at the paper's sizes."""
+    instances = generate_grid(TRAINING_SIZES, per_rho, SEED)
+    optima = [result.cost for result in scheduling.solve_many(instances, "exact")]
+    found = scheduling.solve_batch(scheduling.pad(instances), "itmlh", key=jax.random.key(0))
+    excess = np.mean(np.asarray(found.total_completion_time) / optima - 1)
+    return f"`itmlh` is {excess:.3%} above the optimum, as the mean of {len(optima)} instances."
+
+
 def _large(count: int, n: int, clock: Clock) -> str:
     instances = generate_grid([n], -(-count // 10), SEED)[:count]
     batch = scheduling.pad(instances)
@@ -101,18 +110,22 @@ def large(count: int = 16, n: int = 2500, clock: Clock = time.perf_counter) -> s
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["table", "large"], help="by default, both")
+    parser.add_argument(
+        "part", nargs="?", choices=["large", "table", "gap"], help="by default, all"
+    )
     parser.add_argument(
         "--processor-time", action="store_true", help="in place of wall time, for a busy CPU"
     )
     arguments = parser.parse_args()
     clock = time.process_time if arguments.processor_time else time.perf_counter
-    if arguments.part != "table":
+    if arguments.part in (None, "large"):
         print(large(clock=clock), end="\n\n", flush=True)
-    if arguments.part != "large":
+    if arguments.part in (None, "table"):
         print(f"Time for each instance, on {jax.devices()[0].device_kind}:\n")
         for line in table(clock=clock):
             print(line, flush=True)
+    if arguments.part in (None, "gap"):
+        print(f"\n{gap()}")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 
 from scheduling._base.arrays import Floats, Ints
 from scheduling._errors import InputError
-from scheduling._instance import Instance, check_instance
+from scheduling._instance import Instance
 from scheduling._kernels.sorting import order_pairs, order_ticks
 
 
@@ -74,20 +74,6 @@ FORMULAS: dict[str, Callable[[Facts], Any]] = {
 }
 FEATURE_NAMES = tuple(FORMULAS)
 """The names of the 27 columns of `features`, and of a linear model's weights."""
-
-
-def features(instance: Instance) -> Floats:
-    """The (n, 27) matrix of the paper's Table 1, on the times as given.
-
-    `FEATURE_NAMES` names its columns. A quotient by zero counts as 0, so it is always finite. Jobs
-    whose weights differ are refused, as no feature knows them.
-
-    Example:
-        >>> features(Instance([4, 1], [0, 1]))[:, 0].tolist()
-        [1.0, 0.5]
-    """
-    refuse_weights(check_instance(instance), "the paper's features are")
-    return matrix(instance, portable=False)
 
 
 def refuse_weights(instance: Instance, subject: str) -> None:

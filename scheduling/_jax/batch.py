@@ -15,15 +15,14 @@ from scheduling._base.atomic import PathLike
 from scheduling._base.ticks import LARGEST_TOTAL, to_ticks
 from scheduling._errors import InputError
 from scheduling._features.paper import FEATURE_NAMES
-from scheduling._instance import Instance
+from scheduling._instance import Instance, check_instances
 from scheduling._jax import heuristics
 from scheduling._jax.decoders import Jobs, cost
 from scheduling._jax.features import features
 from scheduling._jax.wide import as_array, call_wide, pack
-from scheduling._models.base import Model
+from scheduling._models.base import PERTURBATIONS, Model
 from scheduling._models.linear import LinearModel
 from scheduling._models.load import load_model
-from scheduling._solving.many import check_instances
 
 T = TypeVar("T")
 _Noise = tuple[Array, Array] | None  # For itMLH: a key or its draws, and their scale.
@@ -220,7 +219,7 @@ def _solve_all(batch: Batch, theta: Array, noise: _Noise, recipe: _Recipe) -> Ba
     if noise is not None:
         key, scale = noise
         noise = (
-            jax.random.normal(key, (heuristics.PERTURBATIONS, len(FEATURE_NAMES)), jnp.float32),
+            jax.random.normal(key, (PERTURBATIONS, len(FEATURE_NAMES)), jnp.float32),
             scale,
         )
     return _for_each(lambda one: call_wide(_solve, (one, theta, noise), recipe, loops=True), batch)

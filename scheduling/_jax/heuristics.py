@@ -9,8 +9,6 @@ from scheduling._jax.decoders import Jobs, cost, local_search, spt
 from scheduling._jax.rdi import rdi
 from scheduling._jax.wide import call_wide
 
-PERTURBATIONS = 150
-
 
 def pmlh(jobs: Jobs, matrix: Array, theta: Array) -> Array:
     return spt((matrix * theta).sum(1), jobs.mask)

@@ -1,7 +1,7 @@
 """The features, and on arrays the sort, the two local searches and the cost.
 
 Given a JAX array, each runs in `jax.lax`, also under `jit` and `vmap`, and returns a JAX array.
-Otherwise it runs the twin that `solve` uses, which is far faster on a CPU. Both add in 64 bits, and
+Otherwise it runs the twin that `solve` uses, which is faster on a CPU. Both add in 64 bits, and
 agree exactly on whole times. Where `mask` is False there is no job, and such places come last.
 
 With `weights` the cost is Σ w·C, and one job is shorter than another if its p/w is less.

@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scheduling import FEATURE_NAMES, Batch, InputError, Instance, generate, pad, solve
+from scheduling import FEATURE_NAMES, Batch, InputError, Instance, features, generate, pad, solve
 from scheduling._generate import TRAINING_SIZES, generate_grid
-from scheduling._jax.public import features
 from scheduling._models.linear import TABLE_1, LinearModel
 from tests.scheduling import plain
 from tests.scheduling.jax.forms import FORMS

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scheduling import (
     InputError,
     Instance,
+    features,
     generate,
     load_model,
     local_search,
@@ -22,7 +23,6 @@ from scheduling import (
     solve,
     solve_batch,
 )
-from scheduling._jax.public import features
 from tests.scheduling import plain
 from tests.scheduling.jax.forms import in_lockstep
 
@@ -97,6 +97,17 @@ def test_a_batch_follows_a_model_that_breaks_ties_by_release():
     check_against_solve(tied, "pmlh", model)
 
 
+def test_equal_jobs_tie_by_row_for_a_model_that_ignores_ranks():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        theta = np.pad(rng.normal(size=11), (3, 13))
+        model = type(load_model("linear"))(theta, np.ones(27), True)
+        tied = [Instance(*rng.integers(1, 3, (2, n))) for n in (48, 30, 7, 41)]
+        found = check_against_solve(tied, "pmlh", model)
+        scores = (features(tied[0], model) * theta).sum(1)
+        assert np.argsort(scores, kind="stable").tolist() == found.order[0].tolist()
+
+
 def test_weights_are_refused_unless_they_are_equal():
     with pytest.raises(InputError, match=r"instances\[1\] has weights.*solve_many"):
         pad([generate(3), generate(5, max_weight=9)])
@@ -156,23 +167,22 @@ def test_memory_is_linear_in_the_number_of_jobs():
 
 FRESH = """
 import sys, jax, scheduling as s
-from scheduling._jax.public import features
 
 def step(batch, key):
     def decode(p, r, mask, scores):
         order = s.local_search(p, r, s.spt(scores, mask), mask)
         return s.total_completion_time(p, r, s.rdi(p, r, order, scores, mask), mask)
 
-    scores = features(batch, "linear") @ s.load_model("linear").theta
+    scores = s.features(batch, "linear") @ s.load_model("linear").theta
     return jax.vmap(decode)(*batch[:3], scores), s.solve_batch(batch, "itmlh", key=key)[1]
 
 arguments = s.pad([s.Instance([9, 1], [0, 1])], size=2), jax.random.key(0)
 exported = jax.export.export(jax.jit(step), platforms=["cpu", "cuda", "tpu"])(*arguments)
-print(*exported.call(*arguments), "custom_call" in exported.mlir_module())
+print(*exported.call(*arguments), "custom_call" in exported.mlir_module(), "numba" in sys.modules)
 """
 
 
-def test_the_pipeline_exports_for_cuda_and_tpu():
+def test_the_pipeline_exports_for_cuda_and_tpu_and_loads_no_numba():
     command = [sys.executable, "-c", FRESH]
     done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
-    assert done.stdout == "[13.] [13.] False\n", done.stderr
+    assert done.stdout == "[13.] [13.] False False\n", done.stderr

@@ -16,7 +16,6 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, PartitionSpec
 
 import scheduling
-from scheduling._jax.public import features
 from tests.scheduling import plain
 
 # Sums of these pass int32, and the costs of two orders can be equal in float32.
@@ -51,8 +50,8 @@ CALLS = {
         lambda p, r, w: plain.cost(p, r, START, w),
     ),
     "features": (
-        lambda p, r, w: features(as_batch(p, r), "linear")[0],
-        lambda p, r, w: features(scheduling.Instance(p, r), "linear"),
+        lambda p, r, w: scheduling.features(as_batch(p, r), "linear")[0],
+        lambda p, r, w: scheduling.features(scheduling.Instance(p, r), "linear"),
     ),
     "solve_batch": (
         one_of_a_batch,
@@ -120,7 +119,7 @@ def test_a_mode_of_jax_changes_no_result(name, mode):
 def test_every_public_function_of_jax_arrays_is_among_the_calls():
     public = (getattr(scheduling, name) for name in scheduling.__all__)
     names = {f.__name__ for f in public if inspect.isfunction(f) and "._jax." in f.__module__}
-    assert names | {"features"} == {*CALLS, "pad"}  # It takes instances, so nothing transforms it.
+    assert names == {*CALLS, "pad"}  # It takes instances, so nothing transforms it.
 
 
 def test_a_padded_batch_may_be_sharded():
