@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import functools
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,8 +13,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.facts import Call, Declaring, Facts, announced
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
+from perturbopt._core.values import Value
 from perturbopt._solvers.highs import Models, Programme, import_highspy
 
 if TYPE_CHECKING:
@@ -19,11 +24,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def linear_program(
-    constraints: LinearConstraint | tuple | Sequence[LinearConstraint | tuple],
-    bounds: Bounds | tuple[ArrayLike, ArrayLike] | None = None,
-    integrality: ArrayLike | None = None,
-) -> Callable[..., Array]:
+@dataclass(frozen=True, eq=False, repr=False)
+class linear_program(Value, Declaring):
     """A solver for max ⟨scores, x⟩ subject to `lb <= A @ x <= ub`. It needs the `highs` extra.
 
     The arguments are those of `scipy.optimize.milp`. HiGHS solves on the host, to its tolerances
@@ -47,21 +49,49 @@ def linear_program(
         >>> print(solver([2.0, 1.0]))
         [1.  0.5]
     """
-    import_highspy()
-    models = Models(_read(constraints, bounds, integrality))
-    width = len(models.programme.lower)
 
-    def solver(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
+    constraints: LinearConstraint | tuple | Sequence[LinearConstraint | tuple]
+    bounds: Bounds | tuple[ArrayLike, ArrayLike] | None = None
+    integrality: ArrayLike | None = None
+    _models: Models = field(init=False)
+
+    def __post_init__(self) -> None:
+        import_highspy()
+        own = _read(self.constraints, self.bounds, self.integrality)
+        self._keep(constraints=own[:3], bounds=own[3:5], integrality=own.kinds, _models=Models(own))
+
+    def __call__(self, scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
+        return announced(self, self._solve, Call(scores, (), {"mask": mask}))
+
+    def _solve(self, scores: ArrayLike, mask: ArrayLike | None) -> Array:
         scores, dtype = as_host_scores(scores)
+        width = len(self._models.programme.lower)
         if scores.ndim != 1 or len(scores) > width:
             raise ValueError(
                 f"scores must have shape (k,), for the first k of the {width} variables, "
                 f"not {scores.shape}."
             )
         output = jax.ShapeDtypeStruct(scores.shape, dtype)
-        return call_on_host(models, output, scores, as_mask(mask, scores.shape))
+        return call_on_host(self._models, output, scores, as_mask(mask, scores.shape))
 
-    return solver
+    def _facts(self, call: Call) -> Facts:
+        own = self._models.programme
+        is_binary = (own.kinds % 2 == 1) & (own.lower > -1) & (own.upper < 2)
+        return Facts(on_sphere=bool(is_binary.all()))
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        matrix, *others = self._models.programme
+        arrays = matrix.indptr, matrix.indices, matrix.data, *others
+        return hashlib.sha256(np.concatenate([matrix.shape, *arrays]) + 0.0).digest()
+
+    def _identity(self) -> tuple:
+        return type(self), self._digest
+
+    def __repr__(self) -> str:
+        own = self._models.programme
+        (rows, columns), whole = own.matrix.shape, np.count_nonzero(own.kinds % 2)
+        return f"linear_program(constraints: {rows}, variables: {columns}, whole: {whole})"
 
 
 def _read(constraints: object, bounds: object, integrality: ArrayLike | None) -> Programme:
@@ -85,6 +115,7 @@ def _read(constraints: object, bounds: object, integrality: ArrayLike | None) ->
     matrices, row_lower, row_upper = zip(*parts, strict=True)
     matrix = sparse.vstack(matrices, format="csc")
     matrix.sum_duplicates()
+    matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         raise ValueError("The matrix of the constraints must be finite.")
     kinds = _one_each("integrality", kinds, width)
@@ -125,7 +156,7 @@ def _as_constraints(given: object) -> list[tuple[csr_array, np.ndarray, np.ndarr
         if matrix.ndim != 2:
             raise ValueError(f"A constraint's matrix must have two axes, not shape {matrix.shape}.")
         return (
-            sparse.csr_array(matrix, dtype=float),
+            sparse.csr_array(matrix, dtype=float, copy=True),
             _one_each("A constraint's lb", one[1], matrix.shape[0]),
             _one_each("A constraint's ub", one[2], matrix.shape[0]),
         )

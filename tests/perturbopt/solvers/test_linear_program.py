@@ -1,7 +1,7 @@
 import itertools
+import pickle
 import sys
 
-import cloudpickle
 import jax
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import perturbopt as po
+from perturbopt._core.facts import facts_of
 from perturbopt._solvers import highs
 from tests.perturbopt.solvers.strategies import assert_best, masks_of, scores_of, thorough
 from tests.perturbopt.support import close
@@ -104,9 +105,38 @@ def test_an_unbounded_programme_is_an_error_only_for_such_scores(integrality):
     close(solver([1.0, -2.0]), np.array([1, 0]))
 
 
-def test_a_solver_can_be_sent_to_another_process():
-    solver = cloudpickle.loads(cloudpickle.dumps(po.linear_program(([[1, 1]], 0, 1))))
-    close(solver([1.0, 2.0]), np.array([0, 1]))
+def test_a_solver_and_its_pool_pickle_without_the_warm_models():
+    solver = po.linear_program(([[1, 1, 1]], 1, 1))
+    cold = pickle.dumps(solver)
+    pool = po.Pool.of(solver, np.eye(3)[:1])
+    assert pickle.dumps(solver) == cold and pickle.loads(cold) == solver
+    close(pickle.loads(cold)([1.0, 3.0, 2.0]), np.array([0, 1, 0]))
+    close(pickle.loads(pickle.dumps(pool)).grow(np.arange(3.0))(np.arange(3.0)), np.eye(3)[2])
+
+
+def test_solvers_are_equal_if_their_programmes_are():
+    solver = po.linear_program((A, 0, 9), (0, 1), 1)
+    same = po.linear_program([(sparse.csr_array(A[:1]), -0.0, 9), (A[1:], 0, [9, 9])], (0, 1), 1)
+    assert solver == same and hash(solver) == hash(same)
+    assert repr(solver) == "linear_program(constraints: 3, variables: 5, whole: 5)"
+    others = [((A + 1, 0, 9), (0, 1), 1), ((A, 1, 9), (0, 1), 1), ((A, 0, 8), (0, 1), 1)]
+    others += [((A, 0, 9), (-1, 1), 1), ((A, 0, 9), (0, 2), 1), ((A, 0, 9), (0, 1), 0)]
+    assert len({solver, *(po.linear_program(*other) for other in others)}) == 7
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.csr_array, sparse.csc_array])
+def test_a_solver_owns_its_arrays(kind):
+    matrix, room, upper = kind([[1.0, 1.0]]), np.array([1.0]), np.ones(2)
+    solver = po.linear_program((matrix, 0, room), (0, upper))
+    matrix *= 9
+    room[:], upper[:] = 0, 0
+    close(pickle.loads(pickle.dumps(solver))([1.0, 2.0]), np.array([0, 1]))
+
+
+def test_only_a_programme_of_zeros_and_ones_is_on_a_sphere():
+    kinds = [((0, 1), 1), ((0, 2), 1), ((-1, 1), 1), ((0, 1), [1, 1, 1, 1, 0])]
+    found = [facts_of(po.linear_program((A, 0, 9), *kind)).on_sphere for kind in kinds]
+    assert found == [True, False, False, False]
 
 
 @pytest.mark.parametrize(
