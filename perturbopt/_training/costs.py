@@ -35,7 +35,9 @@ class Chunk(NamedTuple):
 
     def scores(self, thetas: np.ndarray) -> np.ndarray:
         """(candidate, instance, ...), in double precision, which nearly collinear features need."""
-        return np.tensordot(thetas, self.group.read(self.rows)[0], (1, -1))
+        columns = np.moveaxis(self.group.read(self.rows)[0], -1, 0).copy()
+        # A matrix product would wake BLAS's threads, which then spin on the solver's cores.
+        return np.einsum("cd,d...->c...", thetas, columns)
 
 
 class Pipeline:

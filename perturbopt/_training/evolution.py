@@ -25,13 +25,11 @@ from perturbopt._training.lbfgs import Minimum, Stopping
 from perturbopt._training.progress import progress_bar
 
 # Whitening stops at this spread. Further, it mostly enlarges differences of near-equal features.
-_LEAST_SPREAD = 0.1
+_LEAST_SPREAD = 0.05
 # The instances of a generation, at the start, at the first check and at most; and those of a check.
-_FIRST_BATCH, _BATCH_AT_CHECK, _LARGEST_BATCH, _CHECKED = 4, 16, 32, 2048
+_FIRST_BATCH, _BATCH_AT_CHECK, _LARGEST_BATCH, _CHECKED = 4, 16, 64, 2048
 # The first steps from an imitation, as a share of its length.
 _FIRST_TURN = 0.3
-# A gain counts if it is this share of its spread over the instances, and two standard errors.
-_LEAST_EFFECT = 0.2
 # With more weights, only the diagonal of the covariance is learnt.
 _MOST_FOR_FULL = 300
 
@@ -89,8 +87,8 @@ def _evolve(
         return checks.fail(f"The cost never varies, so nothing was learnt: {cause}.")
 
     strategy = _Strategy(first, length, has_length, size, int(rng.integers(2**32)))
-    stage = 50 + 10 * min(len(spread), 25)
-    limit = stopping.max_iterations or 4 * stage + 10 * len(spread)
+    stage = 50 + 16 * min(len(spread), 25)
+    limit = stopping.max_iterations or stage * 10 // 3
     means: list[np.ndarray] = []
     end = min(stage, limit)
     with progress_bar("Fitting", end, stopping.progress) as bar:
@@ -102,7 +100,7 @@ def _evolve(
                 means.append(thetas(strategy.tell(_order(costs, table).argsort())))
                 bar.set_postfix(cost=f"{np.median(table, 0).mean():.4g}", refresh=False)
                 bar.update()
-            is_falling = checks.add(np.array(means), stopping.tolerance)
+            is_falling = checks.add(np.array(means), stopping.tolerance or 5e-3)
             if not is_falling or end == limit:
                 return checks.finish(end, is_falling)
             bar.total = end = min(end + end // 2, limit)
@@ -180,10 +178,10 @@ class _Checks:
         if np.isinf(values[earlier]):
             return True
         gain, gains = values[earlier] - values[best], table[earlier] - table[best]
-        spread = math.sqrt(self._costs.total(np.square(gains - gain)) / self._count)
-        chance = spread * max(_LEAST_EFFECT, 2 / math.sqrt(self._count))
-        highest = next(loss for loss in self._losses if loss < math.inf)
-        return len(means) < 30 or gain > max(chance, tolerance * (highest - values[best]))
+        error = math.sqrt(self._costs.total(np.square(gains - gain))) / self._count
+        # The start may be absurdly dear, so the whole gain counts from the first means.
+        whole = next(loss for loss in self._losses[1:] if loss < math.inf) - values[best]
+        return len(means) < 30 or gain > max(2 * error, tolerance * whole)
 
     def finish(self, iterations: int, is_falling: bool) -> Minimum:
         if self._losses[-1] == math.inf:

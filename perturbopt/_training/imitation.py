@@ -75,7 +75,7 @@ def imitate(
             lengths = np.sqrt(np.square(basis.lengths) + ridge)
             objective = _Objective(parts, lengths.astype(dtype), counts.sum(), ridge, mesh)
             start, limit = np.zeros(len(lengths), dtype), stopping.max_iterations or 300
-            found = minimize(objective, start, limit, stopping.tolerance, stopping.progress)
+            found = minimize(objective, start, limit, stopping.tolerance or 1e-4, stopping.progress)
     found = objective.judge(found)
     # The search is in units of sigma, since the loss at (sigma·theta, sigma) grows as sigma does.
     theta = sigma * basis.theta(found.point / lengths)

@@ -30,10 +30,10 @@ class Minimum(NamedTuple):
 
 
 class Stopping(NamedTuple):
-    """When a search ends, and whether it shows its way there."""
+    """When a search ends, and whether it shows its way there. None leaves the choice to it."""
 
     max_iterations: int | None
-    tolerance: float
+    tolerance: float | None
     progress: bool | None
 
 

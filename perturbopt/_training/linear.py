@@ -58,7 +58,7 @@ def fit_linear(
     graded: bool = False,
     ridge: float = 0.0,
     max_iterations: int | None = None,
-    tolerance: float = 1e-4,
+    tolerance: float | None = None,
     progress: bool | None = None,
     devices: Sequence[jax.Device] | None = None,
 ) -> Fit:
@@ -95,12 +95,12 @@ def fit_linear(
             of pairs of unequal grade.
         ridge: Adds ridge·‖w‖² / (2·sigma) to the mean loss, where w is the weights of the
             standardised features.
-        max_iterations: The limit on iterations. None is 300 for LBFGS, and for CMA-ES from 250 to
-            a few thousand generations, by the number of features.
-        tolerance: Stop when the gradient is this share of its size at theta = 0. If the loss
-            stops falling before that, its square root still counts as convergence. For a cost, stop
-            when the last third of the search gains less than this share of the whole gain, or
-            little beside the spread of that gain over the instances.
+        max_iterations: The limit on iterations. None is 300 for LBFGS, and for CMA-ES from 220 to
+            1,500 generations, by the number of features.
+        tolerance: LBFGS stops when the gradient is this share of its size at theta = 0; None is
+            10⁻⁴. If the loss stops falling before that, its square root still counts as
+            convergence. CMA-ES stops when the last third of its search gains less than this share
+            of the whole gain, where None is 0.005, or less than two standard errors.
         progress: Show a progress bar. None shows it on a terminal only.
         devices: The devices to shard the instances over; by default all. If they span several
             processes, each process calls this function with its own instances.
@@ -123,7 +123,8 @@ def fit_linear(
     """
     check_callable("solver", solver)
     check_key(key)
-    sigma, tolerance = check_positive("sigma", sigma), check_positive("tolerance", tolerance)
+    sigma = check_positive("sigma", sigma)
+    tolerance = None if tolerance is None else check_positive("tolerance", tolerance)
     for name, count in ("max_iterations", max_iterations), ("num_samples", num_samples):
         if count is not None:
             check_count(name, count)

@@ -27,6 +27,7 @@ def test_two_processes_of_two_devices_each_match_one_device():
     assert [process.returncode for process in processes] == [0, 0]
     first, second = (json.loads(output.splitlines()[-1]) for output in outputs)
     assert first == second and first["devices"] == 4
+    np.testing.assert_allclose(first["costs"][:2], first["costs"][2], rtol=1e-4)
     for name, expected in alone.items():
         np.testing.assert_allclose(first[name], expected, rtol=1e-3)
 

@@ -26,6 +26,16 @@ def fits(rows):
     return [[*(fit.theta / fit.noise_scale), *fit.losses] for fit in found]
 
 
+def from_cost(rows):
+    """The cost that is reported, and those of theta and of the best choices, on all instances."""
+    features = np.random.default_rng(0).normal(size=(23, 6, 3))
+    prices, key = features @ [2, -1, 0.5], jax.random.key(0)
+    options = {"cost": jax.numpy.dot, "cost_args": (prices[rows],), "max_iterations": 40}
+    fit = po.fit_linear(po.argmax, features[rows], key=key, **options)
+    paid = prices[np.arange(23), (features @ fit.theta).argmax(1)]
+    return [fit.losses[-1], paid.mean(), prices.min(1).mean()]
+
+
 def trained():
     def loss(key, params, instance):
         return (params - instance - jax.random.normal(key)) ** 2
@@ -49,4 +59,5 @@ if __name__ == "__main__":
         cluster_detection_method="deactivate",
     )
     rows = (slice(14), slice(14, None))[process]
-    print(json.dumps({"devices": jax.device_count(), "fits": fits(rows), "trained": trained()}))
+    results = {"fits": fits(rows), "costs": from_cost(rows), "trained": trained()}
+    print(json.dumps({"devices": jax.device_count(), **results}))
