@@ -218,10 +218,7 @@ def _solve_all(batch: Batch, theta: Array, noise: _Noise, recipe: _Recipe) -> Ba
     theta = jax.lax.stop_gradient(theta)
     if noise is not None:
         key, scale = noise
-        noise = (
-            jax.random.normal(key, (PERTURBATIONS, len(FEATURE_NAMES)), jnp.float32),
-            scale,
-        )
+        noise = jax.random.normal(key, (PERTURBATIONS, len(FEATURE_NAMES)), jnp.float32), scale
     return _for_each(lambda one: call_wide(_solve, (one, theta, noise), recipe, loops=True), batch)
 
 
@@ -232,9 +229,8 @@ def _solve(one: Batch, theta: Array, noise: _Noise, recipe: _Recipe) -> BatchRes
     matrix = features(jobs, recipe.portable, recipe.ties_by_release)
     if noise is not None:
         normal, scale = noise
-        order = heuristics.itmlh(
-            jobs, matrix, jnp.vstack([theta, theta + normal.astype(float) * scale])
-        )
+        thetas = jnp.vstack([theta, theta + normal.astype(jnp.float64) * scale])
+        order = heuristics.itmlh(jobs, matrix, thetas)
     else:
         order = (heuristics.imlh if recipe.repairs else heuristics.pmlh)(jobs, matrix, theta)
     steps = cost(jobs, order)

@@ -196,7 +196,8 @@ def _map_in_turn(
     return [jnp.moveaxis(x, 0, axis or 0) for x, axis in zip(results, out_axes, strict=True)]
 
 
-# Its operands are `count` arguments, and then a blank of each result.
+# Its operands are `count` arguments, and then a blank of each result. `in_turn` is the CPU's form
+# of `function`, if that loops.
 _wide = Primitive("scheduling_wide")
 _wide.multiple_results = True
 _wide.def_impl(_run)

@@ -144,8 +144,8 @@ def itmlh_in_numpy(jobs, model, normal):
 def test_itmlh_keeps_the_first_best_of_its_draws(form, sizes):
     model, gains = load_model("linear"), 0
     run = form(lambda batch, key: solve_batch(batch, "itmlh", key=key).order)
-    for seed in range(4):
-        instances, key = [generate(n, 0.6, seed) for n in sizes], jax.random.PRNGKey(seed)
+    for seed in 0, 1, 2, 15:  # With the last, it matters that a repeated order is skipped.
+        instances, key = [generate(n, 0.6, seed) for n in sizes], jax.random.PRNGKey(0)
         normal = np.asarray(jax.random.normal(key, (150, 27)))
         for jobs, found in zip(instances, run(pad(instances, sizes[0]), key), strict=True):
             expected = itmlh_in_numpy(jobs, model, normal)

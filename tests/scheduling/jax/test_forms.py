@@ -73,6 +73,14 @@ def test_long_searches_with_many_gains_give_the_orders_of_the_twins(form, count)
     assert np.stack(SEARCHES[form](*arguments), axis=1).tolist() == expected
 
 
+def test_a_move_that_lost_to_a_cheap_given_order_is_tried_again_after_a_gain():
+    p = [3, 9, 1, 1, 3, 1, 3, 14, 9, 2, 9, 9]
+    r = [7, 17, 19, 27, 46, 53, 55, 65, 65, 69, 77, 83]
+    order = [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 7, 11]
+    for array in np.array, jnp.array:
+        assert rdi(p, r, array(order), p).tolist() == plain.rdi(p, r, order, p)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_traced_nonsense_ends_and_gives_an_order(form):
     rng = np.random.default_rng(0)
