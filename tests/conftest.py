@@ -52,3 +52,31 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     listening.clear()
+
+
+# Whole files or folders, by their path under `tests`.
+SLICES = {
+    "quick": (
+        "test_layout.py",
+        "perturbopt/test_values.py",
+        "perturbopt/losses/",
+        "perturbopt/solvers/test_solvers.py",
+        "scheduling/methods/test_baselines.py",
+        "scheduling/reading/",
+        "scheduling/solving/test_solve.py",
+    ),
+    "optimised": (
+        "perturbopt/core/test_fusion.py",
+        "perturbopt/core/test_threefry.py",
+        "perturbopt/layers/test_estimators.py",
+        "perturbopt/solvers/test_solvers.py",
+        "perturbopt/solvers/test_on_device.py",
+    ),
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for name, paths in SLICES.items():
+            if item.nodeid.removeprefix("tests/").startswith(paths):
+                item.add_marker(name)

@@ -5,6 +5,7 @@ the scores alone. But if known(y) is ⟨c, y⟩ plus a constant, a change of c i
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,11 @@ from jax import Array, lax
 
 from perturbopt._core.checks import as_real
 from perturbopt._core.complaints import doubt_derivative
+from perturbopt._core.facts import equations
 from perturbopt._core.problem import Problem, subtract, total
 from perturbopt._core.types import PyTree
+
+_FLAT = {"ceil", "floor", "round", "sign", "stop_gradient"}
 
 
 def known_in_scores(problem: Problem) -> Problem | None:
@@ -22,9 +26,8 @@ def known_in_scores(problem: Problem) -> Problem | None:
     if known is None or problem.facts.linear is not None:
         return None
     zeros = jax.tree.map(jnp.zeros_like, lax.stop_gradient(problem.scores))
-    try:
-        (slope,) = jax.linear_transpose(known, zeros)(jnp.ones_like(known(zeros)))
-    except Exception:  # JAX has no one error for a function that is not linear.
+    slope = _slope(known, zeros)
+    if slope is None:
         return None
     held = lax.stop_gradient(slope)
 
@@ -54,3 +57,15 @@ def through_known(problem: Problem, name: str, is_additive: bool = True) -> Prob
     )
     doubt_derivative(problem.read(output).known, None, message)
     return problem
+
+
+def _slope(known: Callable, zeros: PyTree) -> PyTree | None:
+    """c, if known(y) is linear. JAX would transpose a step function too, as if it were 0."""
+    for step in equations(jax.make_jaxpr(known)(zeros)):
+        are_floats = (jnp.issubdtype(v.aval.dtype, jnp.floating) for v in step.outvars)
+        if step.primitive.name in _FLAT or "callback" in step.primitive.name or not all(are_floats):
+            return None
+    try:
+        return jax.linear_transpose(known, zeros)(jnp.ones_like(known(zeros)))[0]
+    except Exception:  # JAX has no one error for a function that is not linear.
+        return None

@@ -2,21 +2,24 @@
 
 from collections.abc import Sized
 from dataclasses import KW_ONLY, dataclass
+from types import ModuleType
 from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from perturbopt._core.arguments import for_each_instance
 from perturbopt._core.checks import (
     as_float_tree,
     as_real_tree,
     check_callable,
     check_choice,
-    check_tuple,
     count_instances,
     is_list_of_numbers,
+    shapes,
 )
 from perturbopt._core.complaints import concrete, warn
 from perturbopt._core.masks import as_mask
@@ -96,7 +99,8 @@ class normalized_regret(Value):
     Returns:
         `regret(scores, true_scores, *args, target=None, mask=None, solver_args=(), **kwargs)`, a
         fraction. The scores, `target`, `mask` and each of `solver_args` have a first axis of
-        instances. All instances share `args` and `kwargs`, and the solver gets `solver_args` after
+        instances. The last three may also be lists with an item for each, and zeros pad the smaller
+        items. All instances share `args` and `kwargs`, and the solver gets `solver_args` after
         `args`.
 
     Example:
@@ -124,16 +128,24 @@ class normalized_regret(Value):
         solver_args: tuple = (),
         **kwargs: Any,
     ) -> Array:
-        check_tuple("solver_args", solver_args)
         scores = as_float_tree("scores", scores)
+        count = count_instances("The scores", scores)
+
+        def stacked(name: str, given: PyTree) -> PyTree:
+            is_items = isinstance(given, list) and not isinstance(scores, list)
+            return for_each_instance(name, (given,), count, _stack)[0] if is_items else given
+
+        mask = stacked("mask", mask)
         rows = (
             scores,
             as_float_tree("true_scores", true_scores),
-            as_real_tree("target", target),
+            as_real_tree("target", stacked("target", target)),
             jax.tree.map(lambda m: as_mask(m, np.shape(m)), mask, is_leaf=is_list_of_numbers),
-            as_real_tree("solver_args", solver_args),
+            as_real_tree(
+                "solver_args", for_each_instance("solver_args", solver_args, count, _stack)
+            ),
         )
-        count = count_instances("The scores, target, mask and solver_args", rows)
+        count_instances("The scores, target, mask and solver_args", rows)
         _doubt_shared(self.solver, count, rows, args, kwargs)
 
         def one(scores: PyTree, truth: PyTree, target: PyTree, mask: PyTree, own: tuple) -> tuple:
@@ -145,6 +157,18 @@ class normalized_regret(Value):
         if concrete(scale == 0):
             raise ValueError("Every best objective is 0, so there is nothing to divide regret by.")
         return regrets.sum() / scale
+
+
+def _stack(*parts: ArrayLike) -> Array | np.ndarray:
+    """Along a new first axis, with zeros at the end of the smaller ones."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
+    xp: ModuleType = jnp if is_traced else np
+    arrays = list(map(xp.asarray, parts))
+    if len({array.ndim for array in arrays}) > 1:
+        raise ValueError(f"An argument must have as many axes for each instance: {shapes(arrays)}.")
+    ends = np.max([array.shape for array in arrays], axis=0)
+    widths = [[(0, more) for more in ends - array.shape] for array in arrays]
+    return xp.stack([xp.pad(a, w) if w else a for a, w in zip(arrays, widths, strict=True)])
 
 
 def _with_mask(kwargs: dict, mask: PyTree | None) -> dict:

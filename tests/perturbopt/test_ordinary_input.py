@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 
 import perturbopt as po
 from tests.perturbopt.support import KEY, close
@@ -152,3 +153,56 @@ def test_a_wrapper_that_copies_attributes_does_not_inherit_a_check_of_targets():
         return 2 * po.ranks(scores)
 
     close(jax.jit(po.hinge_loss(doubled, 1e-6))(np.array([0.0, 1.0]), np.array([4, 2])), 2, 1e-3)
+
+
+ON_TARGETS = {
+    "fenchel_young": lambda f: functools.partial(po.fenchel_young_loss(f, 4, 1e-3), KEY),
+    "hinge": po.hinge_loss,
+    "regularized": po.regularized_loss,
+    "contrastive": lambda f: po.contrastive_loss(po.Pool.of(f, f(np.ones((1, 2, 3)).cumsum(2)), 2)),
+    "spo_plus": lambda f: lambda s, t: po.spo_plus_loss(f)(s, np.ones((2, 3)), target=t),
+}
+
+
+@pytest.mark.parametrize(
+    ("loss", "label"),
+    [
+        *(pytest.param(f(po.argmax), [0, 1, 0], id=name) for name, f in ON_TARGETS.items()),
+        (po.hinge_loss(po.ranks), [1, 3, 2]),
+        (po.gaussian_ranks_loss, [1, 3, 2]),
+    ],
+)
+def test_a_row_with_no_label_adds_nothing(loss, label):
+    both = jax.jit(jax.value_and_grad(loss))
+    scores, target = np.array([[1.0, -2.0, 3.0], [-5.0, -7.0, -9.0]]), np.array([label, [0, 0, 0]])
+    value, gradient = both(scores, target)
+    assert value > 0.5 and gradient[0].any() and not gradient[1].any()
+    close(both(scores * [[1], [-3]], target), (value, gradient))
+    close(both(scores, 0 * target), (0, 0 * scores))
+
+
+def test_a_forbidden_item_is_not_chosen_to_make_up_the_number():
+    scores, only = np.array([1, -INF, -INF]), np.array([1, 0, 0])
+    close([po.top_k(scores, 2), po.soft_top_k(scores, 2), po.argmax(scores[1:])], [only, only, 0])
+    loss = jax.jit(lambda target: po.hinge_loss(po.top_k)(scores, target, 2))
+    assert loss(only) == 0 and loss(np.array([1, 1, 0])) == INF
+
+
+@pytest.mark.parametrize("fill", [-1e6, -1e9, 1e9, np.finfo(np.float32).min / 4])
+def test_a_huge_fill_leaves_the_losses_of_ranks_precise(fill):
+    scores = np.r_[np.linspace(-1, 1, 10), [fill] * 10].astype(np.float32)
+    target = np.r_[11:21, 1:11] if fill < 0 else np.r_[1:21]
+    gaps = (scores[:, None].astype(float) - scores)[target[:, None] < target] / 2**0.5
+    hinges = gaps * norm.cdf(gaps) + norm.pdf(gaps)
+    close(po.gaussian_ranks_loss(scores, target), 2**0.5 * hinges.sum(), 1e-3)
+
+    # A solver breaks the fills' ties by index, which these targets reverse at no cost.
+    target = np.r_[target[:10][::-1], target[10:][::-1]]
+    lead = scores[:10] @ (np.arange(10) - np.arange(10)[::-1])
+    close(sharp_losses(scores, target), [lead] * 2, 0.01)
+
+
+@jax.jit
+def sharp_losses(scores, target):
+    sampled = po.fenchel_young_loss(po.ranks, 6, 1e-5)(KEY, scores, target)
+    return [sampled, po.regularized_loss(po.ranks, 1e-5)(scores, target)]

@@ -186,6 +186,15 @@ def test_long_rows_in_float64_have_the_loss_and_its_second_derivatives():
     close(mixed, -(z * norm.pdf(z) * moves).sum() / 2**0.5, 1e-6)
 
 
+def test_second_derivatives_of_long_rows_hold_at_ties():
+    scores, move, weights = np.random.default_rng(0).normal(size=(3, 300))
+    scores = np.maximum(scores, 0)
+    z, pairs = (scores[:, None] - scores) / 2**0.5, np.subtract.outer
+    expected = (-z * norm.pdf(z) * pairs(move, move) * pairs(weights, weights)).sum(1) / 2
+    gradient = jax.grad(lambda s: po.gaussian_ranks(s) @ weights)
+    close(jax.jit(lambda s: jax.jvp(gradient, [s], [move])[1])(scores), expected, 5e-3)
+
+
 def test_rounding_errors_stay_small_in_a_row_of_many_close_scores():
     n = 200_000
     scores, some = np.linspace(0, 0.05, n, dtype=np.float32), np.arange(0, n, 9999)

@@ -49,3 +49,32 @@ def test_the_strength_adapts_until_the_wanted_number_of_entries_move(start):
     found = po.train(lambda k, p, x: through(k, p, *x), start, tuple(data), **options).params
     gradients = jax.jit(jax.vmap(jax.grad(through, 2), (None, None, 0, 0)))(KEY, found, *data)
     close(np.count_nonzero(gradients) / 64, 6, 1)
+
+
+def adaptive_gradients(solver, scores, pull, mask=None, strength=1.0):
+    def loss(scores, strength):
+        layer = po.imle(solver, 1, 1e-6, strength=strength, adaptive=True)
+        return (layer(KEY, scores, mask=mask) * pull).sum()
+
+    return jax.jit(jax.grad(loss, (0, 1)))(scores, strength)
+
+
+@pytest.mark.parametrize(("last", "mask"), [(0, [True, True, False]), (-np.inf, None)])
+def test_the_gradient_at_padding_or_a_forbidden_item_does_not_set_the_step(last, mask):
+    found, _ = adaptive_gradients(po.argmax, np.array([1.0, 0, last]), np.array([1, -1, 99]), mask)
+    close(found, np.array([1, -1, 0]) / 2**0.5)  # λ = ‖s‖/‖g‖ = 1/√2
+
+
+def test_the_padding_of_a_permutation_matrix_does_not_set_the_step():
+    pull = np.pad(np.eye(2), (0, 1), constant_values=99)
+    found, _ = adaptive_gradients(po.permutation_matrix, np.eye(3)[0], pull, [True, True, False])
+    close(found, np.array([-1, 1, 0]) / 2**0.5)
+
+
+def test_each_row_is_an_instance_with_a_step_of_its_own():
+    scores, pull = np.array([[1.0, 0.9]] + 7 * [[1.0, -9]]), np.array(8 * [[1.0, -1]])
+    gradient, in_strength = adaptive_gradients(po.argmax, scores, pull, strength=0.2)
+    step = 0.2 * np.hypot(1, 0.9) / 2**0.5
+    close(gradient, np.outer(np.eye(8)[0], [1, -1]) / (2 * step))
+    # One row has an entry more than is wanted, and seven have one fewer, each of two.
+    close(in_strength, (1 - 7) / 2 / 0.2, 1e-4)

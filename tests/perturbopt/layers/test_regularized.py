@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 import perturbopt as po
 from tests.perturbopt.support import close, finite_differences, permutations, seeded
 
+pytestmark = pytest.mark.filterwarnings("ignore:Several means of y")
 rng = np.random.default_rng(0)
 SCORES = np.array([0.3, -0.2, 0.5, 0.1])
 MATCHINGS = np.eye(3)[permutations(3).astype(int) - 1].reshape(6, 9)
@@ -156,7 +157,8 @@ def test_a_solver_with_a_closed_form_needs_no_iterations(solver, arguments, vert
 
 
 def test_the_mean_of_permutation_matrices_has_the_soft_ranks():
-    matrix = po.regularized(po.permutation_matrix)(SCORES.astype(np.float16))
+    with pytest.warns(UserWarning, match="can jump"):
+        matrix = po.regularized(po.permutation_matrix)(SCORES.astype(np.float16))
     assert matrix.dtype == np.float32 and (matrix >= 0).all()
     close((matrix.sum(0), matrix.sum(1)), (np.ones(4), np.ones(4)))
     close(matrix @ np.arange(1, 5), 2.5 + SCORES - SCORES.mean(), 1e-3)
@@ -208,3 +210,34 @@ def test_pytrees_work_outside_jit_with_no_compilation_after_the_first_call(compi
 def test_misuse_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def in_box(scores, upper):
+    return jnp.where(scores > 0, upper, 0)
+
+
+def test_small_variables_are_precise_beside_large_ones_or_else_the_gap_says_so():
+    layer = po.regularized(in_box, return_gap=True, max_iterations=50)
+    run = jax.jit(
+        lambda s, upper: jax.jacfwd(lambda s: (layer(s, upper)[0], layer(s, upper)), has_aux=True)(
+            s
+        )
+    )
+    jacobian, (point, gap) = run(np.array([5000, 0.3, 0.6]), np.array([1e4, 1, 1]))
+    close((jacobian, point, gap), (np.eye(3), np.array([5000, 0.3, 0.6]), 0), 2e-3)
+    assert run(np.array([5e7, 0.3, 0.6]), np.array([1e8, 1, 1]))[1][1] > 0
+
+
+def test_the_derivative_has_the_whole_face_however_few_the_iterations(monkeypatch):
+    move = np.random.default_rng(0).normal(size=(4, 4)).astype(np.float32)
+    layer = po.regularized(po.assignment, max_iterations=6)
+
+    def product():
+        return jax.jvp(layer, [jnp.zeros((4, 4))], [move])
+
+    # Every row and column keeps its sum.
+    close(jax.jit(product)()[1], move - move.mean(0) - move.mean(1)[:, None] + move.mean(), 1e-4)
+    monkeypatch.setattr("perturbopt._layers.frank_wolfe._FACE", 1)
+    point, cut = jax.jit(lambda: product())()
+    close(point, np.full((4, 4), 0.25))
+    assert np.isnan(cut).all()

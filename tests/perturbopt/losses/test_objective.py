@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import perturbopt as po
-from tests.perturbopt.support import KEY, close, permutations, seeded
+from tests.perturbopt.support import KEY, close, finite_differences, permutations, seeded
 
 # Each of two jobs goes to one of three machines. Only the machines' scores are predicted.
 PLANS = np.array([np.eye(3)[list(pair)] for pair in itertools.product(range(3), repeat=2)])
@@ -34,13 +35,12 @@ def two_vectors(seed):
     return np.random.default_rng(seed).normal(size=(2, 3))
 
 
-@jax.jit
 def exact_losses(scores, truth, target):
     pool = po.Pool.of(plan, PLANS, 16)
     return {
         "regret": po.regret(plan)(scores, truth, FEES),
-        "spo": jax.value_and_grad(po.spo_plus_loss(plan))(scores, truth, FEES),
-        "spo_pool": jax.value_and_grad(po.spo_plus_loss(pool))(scores, truth, FEES, target=target),
+        "spo": po.spo_plus_loss(plan)(scores, truth, FEES),
+        "spo_pool": po.spo_plus_loss(pool)(scores, truth, FEES, target=target),
         "hinge": po.hinge_loss(plan, 0.5)(scores, target, FEES),
         "backward": po.perturbation_gradient_loss(plan, 0.5)(scores, truth, FEES),
         "central": po.perturbation_gradient_loss(plan, 0.5, central=True)(scores, truth, FEES),
@@ -53,15 +53,15 @@ def exact_losses(scores, truth, target):
     }
 
 
-@seeded
-@given(seeds)
-def test_each_loss_follows_its_definition_under_the_whole_objective(seed):
-    scores, truth = two_vectors(seed)
+found_losses = jax.jit(lambda *given: (exact_losses(*given), jax.jacrev(exact_losses)(*given)))
+
+
+def defined_losses(scores, truth):
     f, g, loads = worth(scores), worth(truth), PLANS.sum(1)
     best, reflected = g.argmax(), 2 * f - g
-    spo = reflected.max() - reflected[best], 2 * (loads[reflected.argmax()] - loads[best])
+    spo = reflected.max() - reflected[best]
     margins = 0.5 * (loads - loads[best]) @ (1 - 2 * loads[best])
-    expected = {
+    return {
         "regret": g.max() - g[f.argmax()],
         "spo": spo,
         "spo_pool": spo,
@@ -74,7 +74,18 @@ def test_each_loss_follows_its_definition_under_the_whole_objective(seed):
         "pairwise": np.maximum(f - f[best], 0).sum() / 8,
         "listwise": -softmax(g) @ (f - logsumexp(f)),
     }
-    close(exact_losses(scores, truth, PLANS[best]), expected, 1e-4)
+
+
+@seeded
+@given(seeds)
+def test_each_loss_and_its_gradient_follow_the_definition_under_the_whole_objective(seed):
+    scores, truth = two_vectors(seed)
+    values = defined_losses(scores, truth)
+    gradients = {
+        name: finite_differences(lambda s, name=name: defined_losses(s, truth)[name], scores, 1e-6)
+        for name in values
+    }
+    close(found_losses(scores, truth, PLANS[worth(truth).argmax()]), (values, gradients), 1e-4)
 
 
 def test_the_fenchel_young_losses_count_the_known_part():
@@ -124,9 +135,11 @@ def test_a_minimisers_known_part_is_a_cost():
 def test_layers_pass_back_through_linear():
     scores, pull = np.array([0.3, 0.2, 0.1]), np.array([1.0, -1.0, 0.5])
 
+    loads = po.with_objective(lambda s: plan(s, FEES).sum(0))
+
     def gradients(make):
         whole = jax.grad(lambda s: make(plan)(s, FEES).sum(0) @ pull)(scores)
-        return whole, jax.grad(lambda s: make(lambda s: plan(s, FEES).sum(0))(s) @ pull)(scores)
+        return whole, jax.grad(lambda s: make(loads)(s) @ pull)(scores)
 
     layers = [po.blackbox, po.negative_identity, lambda f: functools.partial(po.imle(f), KEY)]
     with pytest.warns(UserWarning, match="only the part of a gradient"):
@@ -156,3 +169,46 @@ def test_blackbox_of_a_sort_heeds_the_gradient_in_every_place(seed):
     here, there = (orders[(orders @ scores - step * losses).argmax()] for step in (0, 2))
     close(through_the_matrix(scores, pull), (here - there) / 2)
     close(through_the_matrix(np.zeros(4), 0 * pull), np.zeros(4))
+
+
+priced = po.with_objective(lambda s, prices: po.argmax(s - prices), known=lambda y, p: -y @ p)
+
+
+def test_the_known_part_gets_its_gradient_under_noise():
+    options = {"num_samples": 100_000, "noise": po.Gumbel(), "chunk_size": 100_000}
+    scores, prices = np.array([[0.2, 0.9, -0.3], [0.0, 1.5, 0.5]])
+    functions = [
+        lambda p: po.perturbed(priced, **options)(KEY, scores, p)[0],
+        lambda p: po.expected_cost(priced, lambda y: y[0], **options)(KEY, scores, p),
+        lambda p: jax.grad(po.fenchel_young_loss(priced, **options), 1)(
+            KEY, scores, np.eye(3)[1], p
+        )[0],
+    ]
+    expected = finite_differences(lambda p: softmax(scores - p)[0], prices)
+    close(jax.jit(lambda p: [jax.grad(f)(p) for f in functions])(prices), [expected] * 3, 0.01)
+
+
+def test_a_surrogate_gradient_reaches_the_known_part():
+    layer, pull = po.blackbox(priced, 2.0), np.array([1.0, 0.0])
+    found = jax.jit(jax.grad(lambda s, p: layer(s, p) @ pull, (0, 1)))(pull, np.zeros(2))
+    close(found, (np.array([0.5, -0.5]), np.array([-0.5, 0.5])))
+
+
+@pytest.mark.parametrize(
+    ("solver", "argument", "noise"),
+    [
+        (plan, FEES, po.Normal()),
+        (priced, FEES[0], po.Multiplicative()),
+        (po.with_objective(priced, known=lambda y, p: -jnp.square(y @ p)), FEES[0], po.Normal()),
+        (po.with_objective(priced, known=lambda y, p: -p[0] * (y[0] > 0)), FEES[0], po.Normal()),
+    ],
+)
+def test_a_gradient_in_a_known_part_that_is_no_shift_of_the_scores_warns(solver, argument, noise):
+    def loss(scores, argument):
+        return po.perturbed(solver, 4, noise=noise)(KEY, scores, argument).sum()
+
+    with pytest.warns(UserWarning, match="no gradient to what known"):
+        jax.eval_shape(jax.grad(jax.jit(loss), 1), np.ones(3), argument)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jax.eval_shape(jax.grad(jax.jit(loss)), np.ones(3), argument)

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import jax
 import numpy as np
@@ -53,3 +54,27 @@ def test_misuse_is_named():
         po.normalized_regret(po.argmax)(np.zeros((2, 3)), np.zeros((3, 3)))
     with pytest.warns(UserWarning, match="not the best one"):
         po.regret(lambda s: s > 0)(np.ones(2), np.ones(2), target=np.zeros(2))
+
+
+@seeded
+@given(st.integers(0, 10_000), st.sampled_from([-1e4, -1e6, -1e12]), st.booleans())
+def test_the_worst_tie_is_found_beside_a_penalty_or_a_fill(seed, penalty, is_filled):
+    truth = np.r_[np.random.default_rng(seed).normal(size=4), penalty]
+    scores = np.array([1, 1, 1, 1, -1e9 if is_filled else 0.0])
+    ascending = np.sort(truth[:4])
+    close(worst(scores, truth), ascending[2:].sum() - ascending[:2].sum(), 1e-3)
+
+
+def test_arguments_for_each_instance_are_not_taken_for_shared_ones():
+    scores, truth = np.array([[2.0, 1], [2, 1]]), np.array([[1.0, 2], [1, 2]])
+    report, sizes, rooms = po.normalized_regret(po.knapsack), np.array([[1, 1], [1, 9]]), [1, 1]
+    # The first instance loses 1 of 2, and the second 0 of 1.
+    for own in sizes, sizes.tolist(), list(sizes):
+        close(report(scores, truth, solver_args=(own, rooms)), 1 / 3)
+    mask = [np.ones(2, bool), np.ones(1, bool)]
+    close(report(scores, truth, mask=mask, solver_args=([[1, 1], [1]], rooms)), 1 / 3)
+    with pytest.warns(UserWarning, match="`solver_args=`"):
+        report(scores, truth, sizes, capacity=rooms)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        close(report(scores, truth, sizes[0], 1), 2 / 4)

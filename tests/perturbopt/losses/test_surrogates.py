@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
@@ -68,3 +69,12 @@ def test_imle_of_argmax_is_a_difference_of_softmaxes():
     found = jax.jit(jax.value_and_grad(lambda s: layer(KEY, s) @ cotangent))(scores)
     here, moved = softmax(scores / 0.5), softmax((scores - 2 * cotangent) / 0.5)
     close(found, (here @ cotangent, (here - moved) / 2), 0.01)
+
+
+@pytest.mark.parametrize(("score", "count"), [(0.5, 1), (0.0, 1), (-9.0, 1), (0.5, 2), (9.0, 3)])
+def test_the_hinge_loss_has_a_margin_on_both_sides_of_a_count(score, count):
+    errors = np.array([1, 2, 3]) - count
+    violations = abs((1 - 2 * count) * errors) + score * errors
+    loss = jax.value_and_grad(po.hinge_loss(lambda s: 1 + 2.0 * (s > 0)))
+    found = loss(np.array([score]), np.array([count]))
+    close(found, (violations.max(), errors[[violations.argmax()]]))

@@ -69,3 +69,16 @@ def test_misuse_is_named():
         pool.grow(np.zeros(6), share=10)
     with pytest.raises(TypeError, match="must be a `Pool`"):
         po.ranking_loss(EYE)
+
+
+def test_a_member_that_needs_a_closed_entry_is_no_answer_unless_it_is_an_order():
+    assert np.isnan(po.Pool.of(po.assignment, np.eye(2)[None])([[-np.inf, 1], [1, 0]])).all()
+    orders = po.Pool.of(po.ranks, [[3, 2, 1], [2, 1, 3], [2, 3, 1]], 4)
+    close(orders(np.array([-np.inf, 1, 0])), np.array([2, 3, 1]))
+
+
+def test_a_pool_reads_a_target_as_its_solver_does():
+    loss = po.contrastive_loss(po.Pool.of(po.ranks, [[1, 2, 3], [3, 2, 1]], 4))
+    with pytest.warns(UserWarning, match="start at 0"):
+        close(loss(np.array([1.0, 2, 6]), np.array([0, 1, 2])), (23 + 13) / 2 - 23)
+    assert np.isnan(jax.jit(loss)(np.zeros(3), np.array([1, 1, 1])))
