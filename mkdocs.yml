@@ -72,11 +72,13 @@ nav:
       - notebooks/perturbed_sort.md
       - notebooks/own_problem.md
       - notebooks/paper.md
+      - notebooks/on_device.md
   - Guides to perturbopt:
       - own-problem.md
       - solvers.md
       - losses.md
       - relaxations.md
+      - devices.md
       - benchmarks.md
       - speed.md
   - Guides to scheduling:

@@ -26,6 +26,7 @@ from perturbopt._losses.perturbation_gradient import perturbation_gradient_loss
 from perturbopt._losses.pooled import contrastive_loss, ranking_loss
 from perturbopt._losses.regret import normalized_regret, regret
 from perturbopt._losses.regularized import regularized_loss
+from perturbopt._losses.self_imitation import self_imitation_loss
 from perturbopt._losses.spo_plus import spo_plus_loss
 from perturbopt._noise import Gumbel, Multiplicative, Noise, Normal, SumOfGamma
 from perturbopt._solvers.assignment import assignment
@@ -85,6 +86,7 @@ __all__ = [
     "regret",
     "regularized",
     "regularized_loss",
+    "self_imitation_loss",
     "shortest_path",
     "soft_ranks",
     "soft_sort",

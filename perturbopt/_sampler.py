@@ -24,7 +24,7 @@ from perturbopt._core.fusion import isolated
 from perturbopt._core.problem import Problem
 from perturbopt._core.sharding import zeros_of
 from perturbopt._core.threefry import fold_in
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import PyTree, Tree
 from perturbopt._noise import Multiplicative, Noise, SumOfGamma, as_perturbation
 
 CHUNK_SIZE = 256
@@ -88,6 +88,15 @@ class Sampler:
             return means
         # A traced sigma that is not positive has become NaN, which a solver may hide.
         return jax.tree.map(partial(nan_where, jnp.isnan(self.sigma)), means)
+
+    def each(
+        self, function: Callable[[PyTree, PyTree], Tree], key: Array, problem: Problem
+    ) -> Tree:
+        """The samples of the function themselves, along a first axis."""
+        check_key(key)
+        groups = jnp.arange(self.num_samples // self._group_size)
+        outputs, _ = self._evaluate(function, key, problem, lambda _: None, groups)
+        return jax.tree.map(lambda a: a.reshape(self.num_samples, *a.shape[2:]), outputs)
 
     def _mean(self, function: Callable, key: Array, problem: Problem, credit: Callable) -> PyTree:
         if self.num_samples == 1:

@@ -1,8 +1,8 @@
 """The pools of an isotonic regression: the runs of sorted scores on which its fit is constant.
 
 Both the soft ranks and the soft sort fit a rising sequence to y_i = sign·(scores_i − slope·i). The
-search for the pools branches at every item, and so runs on the host. Given the pools, the fit is
-linear in the scores, so its derivatives are plain JAX.
+quickest search for the pools branches at every item, and so runs on the host. Given the pools, the
+fit is linear in the scores, so its derivatives are plain JAX.
 """
 
 import functools
@@ -11,13 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from perturbopt._closed_forms import rows
 from perturbopt._core.derivatives import with_derivatives_of
 from perturbopt._core.host import call_on_host
 from perturbopt._core.indexing import add_at, take
 from perturbopt._core.problem import finite
+from perturbopt._core.sealed import sealed
+from perturbopt._solvers.on_device.common import repeat
 
 # Rounding errors grow with the length of a sum, so a long pool is summed in parts of this size.
 _PART = 128
@@ -45,12 +47,17 @@ class Pools(NamedTuple):
         return (2 * self.first + self.size - 1).astype(self.mean.dtype) / 2
 
 
-def find_pools(scores: Array, mask: Array | None, slope: Array, sign: int) -> Pools:
+def find_pools(
+    scores: Array, mask: Array | None, slope: Array, sign: int, on_device: bool
+) -> Pools:
     """Sort each row, and pool it. An absent item or an infinite score is a pool of its own."""
     keys = rows.bounded(scores) if mask is None else jnp.where(mask, rows.bounded(scores), jnp.inf)
-    integers, floats = (jax.ShapeDtypeStruct(scores.shape, t) for t in (np.int32, scores.dtype))
-    output = (integers, integers, integers, floats, floats)
-    pools = Pools(*call_on_host(_on_host, output, keys, slope, sign))
+    if on_device:
+        pools = Pools(*sealed(_in_rounds, keys, slope, static=(sign,)))
+    else:
+        integers, floats = (jax.ShapeDtypeStruct(keys.shape, t) for t in (np.int32, keys.dtype))
+        output = (integers, integers, integers, floats, floats)
+        pools = Pools(*call_on_host(_on_host, output, keys, slope, sign))
     ascending = take(finite(scores), pools.order)
     mean = _pool_totals(ascending, pools.first) / pools.size.astype(scores.dtype)
     return pools._replace(
@@ -69,6 +76,35 @@ def _on_host(count: int, keys: np.ndarray, slope: np.ndarray, sign: int) -> tupl
     pools = (order, *map(np.empty_like, (order, order, keys, keys)))
     pool_adjacent(keys, slopes, sign, rows.bound(keys.dtype), pools)
     return tuple(field.reshape(shape) for field in pools)
+
+
+def _in_rounds(keys: Array, slope: Array, sign: int) -> Pools:
+    """Each round merges all the neighbouring pools whose fits are in the wrong order."""
+    order, index = rows.sorting_order(keys), rows.index_of(keys)
+    ascending = take(keys, order)
+    may_pool = abs(ascending) < rows.bound(keys.dtype)
+    may_merge = may_pool & jnp.roll(may_pool, 1, -1) & (index > 0)
+
+    def measure(first: Array) -> tuple[Array, Array, Array]:
+        """Sums are taken from a pool's first score, so no large value enters them."""
+        base, size = take(ascending, first), take(add_at(jnp.ones_like(first), first), first)
+        above = jnp.where(may_pool, ascending - base, 0)
+        return size, base, _pool_totals(above, first) / size
+
+    def merge(first: Array) -> tuple[Array, Array]:
+        size, base, excess = measure(first)
+        before = [jnp.roll(array, 1, -1) for array in (size, base, excess)]
+        rise = (base - before[1]) + (excess - before[2]) - slope * (size + before[0]) / 2
+        merges = (first == index) & may_merge & (sign * rise < 0)
+        return lax.cummax(
+            jnp.where(merges | (first != index), 0, index), keys.ndim - 1
+        ), merges.any()
+
+    first = repeat(merge, index)
+    size, base, excess = measure(first)
+    return Pools(
+        order, first, size, base + excess, jnp.where(size > 1, ascending - base - excess, 0)
+    )
 
 
 def _pool_totals(values: Array, first: Array) -> Array:

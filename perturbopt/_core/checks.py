@@ -40,6 +40,16 @@ def check_callable(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a function, not {type(value).__name__}.")
 
 
+def is_set(name: str, flag: object) -> bool:
+    """An option that decides what is compiled."""
+    if not isinstance(flag, bool | np.bool_):
+        raise TypeError(
+            f"{name} must be True or False, and not traced: fix it with functools.partial. "
+            f"It is {flag!r}."
+        )
+    return bool(flag)
+
+
 def check_tuple(name: str, value: Any) -> None:
     if not isinstance(value, tuple):
         raise TypeError(f"{name} must be a tuple, not {type(value).__name__}.")

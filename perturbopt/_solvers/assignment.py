@@ -5,17 +5,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.checks import is_set
 from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
 from perturbopt._solvers.batches import closed_where_absent
+from perturbopt._solvers.on_device.assignment import match
 
 _spread = Spreader()
 
 
 @declare(on_sphere=True)
-def assignment(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
+def assignment(
+    scores: ArrayLike, mask: ArrayLike | None = None, *, on_device: bool = False
+) -> Array:
     """The matching of rows to columns with the highest score, as a 0/1 matrix.
 
     Every row is matched, or every column if they are fewer. SciPy solves it, on the host.
@@ -24,6 +28,7 @@ def assignment(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
         scores: Shape (n, m). A pair whose score is −∞ is forbidden.
         mask: Shape (n, m). A pair that is False is forbidden, and a row or column that is all
             False is padding.
+        on_device: Solve it in JAX, by optax's Hungarian method.
 
     Returns:
         Shape (n, m). All NaN if a score is NaN or +∞, or if no such matching exists.
@@ -37,8 +42,11 @@ def assignment(scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     scores, dtype = as_host_scores(scores)
     if scores.ndim != 2:
         raise ValueError(f"scores must have shape (n, m), not {scores.shape}.")
+    mask = as_mask(mask, scores.shape)
+    if is_set("on_device", on_device):
+        return match(scores, mask)
     output = jax.ShapeDtypeStruct(scores.shape, dtype)
-    return call_on_host(_match, output, scores, as_mask(mask, scores.shape))
+    return call_on_host(_match, output, scores, mask)
 
 
 def _match(count: int, scores: np.ndarray, mask: np.ndarray | None) -> list[np.ndarray]:
@@ -47,7 +55,7 @@ def _match(count: int, scores: np.ndarray, mask: np.ndarray | None) -> list[np.n
     scores = closed_where_absent(count, scores, mask)
     matchings = np.zeros(scores.shape, np.float32)
 
-    def match(row: int) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(row: int) -> tuple[np.ndarray, np.ndarray]:
         if mask is None:
             return linear_sum_assignment(scores[row], maximize=True)
         present = mask[row % len(mask)]
@@ -60,7 +68,7 @@ def _match(count: int, scores: np.ndarray, mask: np.ndarray | None) -> list[np.n
             if stop[0]:
                 return
             try:
-                matchings[row][match(row)] = 1
+                matchings[row][pairs(row)] = 1
             except ValueError:  # There is no matching of finite score.
                 matchings[row] = np.nan
 

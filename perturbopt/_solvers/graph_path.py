@@ -5,12 +5,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.checks import is_set
 from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_array, as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
 from perturbopt._solvers.batches import check_early, closed_where_absent, run_kernel
 from perturbopt._solvers.graphs import as_edges, check_edges, numbered
+from perturbopt._solvers.on_device.graphs import cross
 
 _spread = Spreader()
 
@@ -22,8 +24,10 @@ def graph_path(
     start: ArrayLike,
     end: ArrayLike,
     mask: ArrayLike | None = None,
+    *,
+    on_device: bool = False,
 ) -> Array:
-    """The path of the highest score from `start` to `end`, along directed edges. On the host.
+    """The path of the highest score from `start` to `end`, along directed edges.
 
     Give it the negated costs. If the open edges form no cycle, they may have any sign. If they do,
     a positive score counts as 0, since the longest path is then a hard problem.
@@ -35,6 +39,7 @@ def graph_path(
         start: A node.
         end: A node.
         mask: Shape (m,). Edges that are False are closed, whatever their nodes.
+        on_device: Solve it in JAX, by the method of Bellman and Ford, and not on the host.
 
     Returns:
         1 on the path's edges and 0 elsewhere. All NaN if a score is NaN or +∞, or if there is no
@@ -50,6 +55,8 @@ def graph_path(
     start, end = _as_node("start", start), _as_node("end", end)
     check_early(check_edges, edges, mask)
     check_early(_check_terminals, start, end)
+    if is_set("on_device", on_device):
+        return cross(scores, edges, start, end, mask)
     output = jax.ShapeDtypeStruct(scores.shape, dtype)
     return call_on_host(_cross, output, scores, edges, start, end, mask)
 

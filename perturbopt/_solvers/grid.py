@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from perturbopt._core.checks import as_float_tree, is_list_of_numbers, shapes
+from perturbopt._core.checks import as_float_tree, is_list_of_numbers, is_set, shapes
 from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
 from perturbopt._solvers import right_down
 from perturbopt._solvers.batches import closed_where_absent, run_kernel
+from perturbopt._solvers.on_device.grid import cross
 
 Grid: TypeAlias = ArrayLike | Sequence[ArrayLike]
 _spread = Spreader()
@@ -23,13 +24,19 @@ _spread = Spreader()
 
 @overload
 def shortest_path(
-    scores: ArrayLike, mask: ArrayLike | None = None, *, neighbors: int | None = None
+    scores: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    neighbors: int | None = None,
+    on_device: bool = False,
 ) -> Array: ...
 @overload
-def shortest_path(scores: Sequence[ArrayLike], mask: Grid | None = None) -> Sequence[Array]: ...
+def shortest_path(
+    scores: Sequence[ArrayLike], mask: Grid | None = None, *, on_device: bool = False
+) -> Sequence[Array]: ...
 @declare(on_sphere=True)
 def shortest_path(
-    scores: Grid, mask: Grid | None = None, *, neighbors: int | None = None
+    scores: Grid, mask: Grid | None = None, *, neighbors: int | None = None, on_device: bool = False
 ) -> Array | Sequence[Array]:
     """The path of the highest score from a grid's first cell to its last.
 
@@ -43,6 +50,7 @@ def shortest_path(
         neighbors: None moves right or down, in JAX, and the scores may have any sign. 4 also moves
             left and up, and 8 diagonally too. These run on the host, and count a positive score as
             0, since the longest path in a grid with cycles is a hard problem.
+        on_device: Solve it in JAX with `neighbors` too, by relaxing all cells until none changes.
 
     Returns:
         1 on the path and 0 elsewhere, shaped like the scores. All NaN if a score is NaN, or if
@@ -58,6 +66,7 @@ def shortest_path(
         [[1. 1. 0.]
          [0. 0. 1.]]
     """
+    on_device = is_set("on_device", on_device)
     on_edges = isinstance(scores, tuple | list) and not is_list_of_numbers(scores)
     if neighbors is not None:
         if isinstance(neighbors, jax.core.Tracer):
@@ -68,6 +77,8 @@ def shortest_path(
             raise ValueError("neighbors needs scores on the cells. `graph_path` takes any edges.")
         scores, dtype = as_host_scores(scores)
         mask, output = _mask_on_cells(mask, scores), jax.ShapeDtypeStruct(scores.shape, dtype)
+        if on_device:
+            return cross(scores, mask, int(neighbors))
         return call_on_host(_with_cycles, output, scores, mask, int(neighbors))
     floats = as_float_tree("scores", scores)
     if not on_edges:

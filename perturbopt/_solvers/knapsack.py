@@ -6,11 +6,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.checks import is_set
 from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_array, as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
 from perturbopt._solvers.batches import check_early, closed_where_absent, run_kernel
+from perturbopt._solvers.on_device.knapsack import pack
 
 # The entries of the linear relaxation's table. A thread needs about five arrays of that size.
 _MAX_TABLE = 2**23
@@ -19,7 +21,12 @@ _spread = Spreader()
 
 @declare(on_sphere=True)
 def knapsack(
-    scores: ArrayLike, sizes: ArrayLike, capacity: ArrayLike, mask: ArrayLike | None = None
+    scores: ArrayLike,
+    sizes: ArrayLike,
+    capacity: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    on_device: bool = False,
 ) -> Array:
     """The items of the highest total score whose sizes fit: `sizes @ y <= capacity`.
 
@@ -61,6 +68,8 @@ def knapsack(
         )
     mask = as_mask(mask, scores.shape)
     check_early(_read, sizes, capacity, mask)
+    if is_set("on_device", on_device):
+        return pack(scores, sizes, capacity, mask)
     return call_on_host(_pack, jax.ShapeDtypeStruct((n,), dtype), scores, sizes, capacity, mask)
 
 

@@ -5,19 +5,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from perturbopt._core.checks import is_set
 from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
 from perturbopt._solvers.batches import check_early, closed_where_absent, run_kernel
 from perturbopt._solvers.graphs import as_edges, check_edges, numbered
+from perturbopt._solvers.on_device import graphs
 
 _spread = Spreader()
 
 
 @declare(on_sphere=True)
-def spanning_tree(scores: ArrayLike, edges: ArrayLike, mask: ArrayLike | None = None) -> Array:
-    """The spanning tree of the highest score, by Kruskal's method. On the host.
+def spanning_tree(
+    scores: ArrayLike, edges: ArrayLike, mask: ArrayLike | None = None, *, on_device: bool = False
+) -> Array:
+    """The spanning tree of the highest score, by Kruskal's method on the host.
 
     It connects all that the open edges connect, even by negative scores, and so is a forest if they
     do not connect every node. The first edge wins a tie.
@@ -26,6 +30,7 @@ def spanning_tree(scores: ArrayLike, edges: ArrayLike, mask: ArrayLike | None = 
         scores: Shape (m,), of any sign. An edge whose score is −∞ is closed.
         edges: Shape (m, 2): the two nodes of each undirected edge, as integers from 0.
         mask: Shape (m,). Edges that are False are closed, whatever their nodes.
+        on_device: Solve it in JAX, by Borůvka's method.
 
     Returns:
         1 on the tree's edges and 0 elsewhere. All NaN if a score is NaN or +∞.
@@ -38,6 +43,8 @@ def spanning_tree(scores: ArrayLike, edges: ArrayLike, mask: ArrayLike | None = 
     scores, dtype = as_host_scores(scores)
     edges, mask = as_edges(edges, scores), as_mask(mask, scores.shape)
     check_early(check_edges, edges, mask)
+    if is_set("on_device", on_device):
+        return graphs.span(scores, edges, mask)
     return call_on_host(_span, jax.ShapeDtypeStruct(scores.shape, dtype), scores, edges, mask)
 
 

@@ -54,6 +54,7 @@ CALLS = {
     ),
     "argmax": Call(lambda s: po.argmax(s, MASK)),
     "assignment": Call(po.assignment, (2, 3)),
+    "assignment/on_device": Call(lambda s: po.assignment(s, on_device=True), (2, 3)),
     "blackbox": Call(lambda s: po.blackbox(po.permutation_matrix)(s, MASK)),
     "contrastive_loss": Call(lambda s: po.contrastive_loss(pool(s), hardest=True)(s, ONE_HOT)),
     "expected_cost": Call(
@@ -68,9 +69,11 @@ CALLS = {
     "gaussian_ranks": Call(lambda s: po.gaussian_ranks(s, mask=MASK)),
     "gaussian_ranks_loss": Call(lambda s: po.gaussian_ranks_loss(s, RANKS, mask=MASK)),
     "graph_path": Call(lambda s: po.graph_path(s, EDGES, 0, 2)),
+    "graph_path/on_device": Call(lambda s: po.graph_path(s, EDGES, 0, 2, on_device=True)),
     "hinge_loss": Call(lambda s: po.hinge_loss(po.top_k)(s, ONE_HOT, 1)),
     "imle": Call(lambda s: po.imle(po.argmax, **CHUNKS)(key(), s)),
     "knapsack": Call(lambda s: po.knapsack(s, [1, 2, 3, 1], 3, MASK)),
+    "knapsack/on_device": Call(lambda s: po.knapsack(s, [1, 2, 3, 1], 3, MASK, on_device=True)),
     "linear_fenchel_young_loss": Call(
         lambda s: po.linear_fenchel_young_loss(po.argmax, 4)(key(), s, like(s, FEATURES), ONE_HOT)
     ),
@@ -93,10 +96,14 @@ CALLS = {
     "regret": Call(lambda s: po.regret(both_ends, ties="worst")(s, like(s, TRUTH), mask=MASK)),
     "regularized": Call(lambda s: po.regularized(both_ends, 3.0)(s, MASK)),
     "regularized_loss": Call(lambda s: po.regularized_loss(po.top_k)(s, ONE_HOT, 1, MASK)),
+    "self_imitation_loss": Call(
+        lambda s: po.self_imitation_loss(po.ranks, lambda y: y[0], 4)(key(), s, MASK)
+    ),
     "shortest_path": Call(po.shortest_path, (2, 3)),
     "shortest_path/mask": Call(lambda s: po.shortest_path(s, MASK.reshape(2, 2)), (2, 2)),
     "shortest_path/neighbors": Call(lambda s: po.shortest_path(s, neighbors=8), (2, 3)),
     "soft_ranks": Call(lambda s: po.soft_ranks(s, mask=MASK)),
+    "soft_ranks/on_device": Call(lambda s: po.soft_ranks(s, mask=MASK, on_device=True)),
     "soft_sort": Call(lambda s: po.soft_sort(s, 3.0), (2, 4)),
     "soft_top_k": Call(lambda s: po.soft_top_k(s, 2, mask=MASK)),
     "spanning_tree": Call(lambda s: po.spanning_tree(s, EDGES)),

@@ -29,6 +29,9 @@ LOSSES = {
     "expected_cost": lambda f, s, t, *a, **k: po.expected_cost(f, miss, 16, 0.1)(
         KEY, s, *a, cost_args=(t,), **k
     ),
+    "self_imitation": lambda f, s, t, *a, **k: po.self_imitation_loss(f, miss, 16, 0.1)(
+        KEY, s, *a, cost_args=(t,), **k
+    ),
     "spo_plus": lambda f, s, t, *a, **k: po.spo_plus_loss(f)(
         s, jax.tree.map(jnp.ones_like, jax.lax.stop_gradient(s)), *a, target=t, **k
     ),

@@ -1,0 +1,4 @@
+"""The solvers' forms for `on_device=True`: data-parallel methods in plain JAX, one to a file.
+
+Each gets arguments that its public function has checked, and runs its loops in `sealed`.
+"""
