@@ -30,6 +30,7 @@ def grid_edges(side: int) -> np.ndarray:
 
 def cases(count: int) -> Iterator[Case]:
     rng = np.random.default_rng(0)
+    solver: Callable[..., jax.Array]
     for n, capacity, sizes in (48, 30, (3, 8)), (48, 120, (3, 8)), (100, 1000, (1, 50)):
         solver = partial(po.knapsack, sizes=rng.integers(*sizes, n), capacity=capacity)
         yield Case(f"`knapsack`, {n} items, capacity {capacity:,}", solver, rng.random((count, n)))

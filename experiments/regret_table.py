@@ -77,7 +77,8 @@ def least_squares(data: Data) -> np.ndarray:
 
 def solver(scores: Array) -> Array:
     right, down = jnp.split(scores, 2)
-    return jnp.append(*po.shortest_path((right.reshape(SIDE, -1), down.reshape(-1, SIDE))))
+    right, down = po.shortest_path((right.reshape(SIDE, -1), down.reshape(-1, SIDE)))
+    return jnp.append(right, down)
 
 
 def miss(path: Any, target: Any) -> Any:

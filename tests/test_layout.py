@@ -148,7 +148,8 @@ class Unknown(type):
 
 def hints(owner):
     """Those of a function or of a class's fields, with their aliases written out."""
-    names = {}
+    quoted = vars(inspect.getmodule(owner)).items()
+    names = {k: typing.ForwardRef(v) for k, v in quoted if k.istitle() and isinstance(v, str)}
     while True:
         try:
             return typing.get_type_hints(owner, localns=names)

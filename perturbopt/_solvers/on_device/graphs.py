@@ -36,6 +36,7 @@ def _graph(
     """
     closed, parts = closed_where_absent(scores, mask), (edges, *terminals)
     known = [array.ravel() for array in map(concrete, parts) if array is not None]
+    nodes: Given
     if len(known) == len(parts):
         used, nodes = np.unique(np.concatenate(known, dtype=np.int64), return_inverse=True)
         is_wrong, n, traced = edges < 0, len(used), False
@@ -45,8 +46,8 @@ def _graph(
         n, traced = unknown + len(np.unique(np.concatenate([[], *known]))), True
         nodes = jnp.where(wide == wide.astype(np.int32).astype(int), wide, -1)
         is_wrong = (nodes[: edges.size] < 0).reshape(edges.shape) | (nodes[edges.size :] < 0).any()
-    is_wrong = is_wrong.any(1) if mask is None else is_wrong.any(1) & mask
-    return jnp.where(is_wrong, jnp.nan, closed), jnp.asarray(nodes, np.int32), (max(n, 1), traced)
+    closed = jnp.where(is_wrong.any(1) & (True if mask is None else mask), jnp.nan, closed)
+    return closed, jnp.asarray(nodes, np.int32), (max(n, 1), traced)
 
 
 def _numbered(nodes: Array, n: int, traced: bool) -> Array:
