@@ -129,11 +129,11 @@ def test_a_package_has_the_projects_version(package):
 
 
 def is_vague(hint):
-    """Whether it is `Any`, or holds one, through any alias. NumPy's own types may."""
+    """Whether it is `Any`, or holds one, through any alias. The types of arrays and dtypes may."""
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if hint is typing.Any or hint is Callable or hint is typing.Callable:
         return True
-    if getattr(origin, "__module__", "").startswith("numpy"):
+    if origin is type or getattr(origin, "__module__", "").startswith("numpy"):
         return False
     parts = parts[1:] if origin is Mapping else parts  # Any key will do in a pytree.
     return any(map(is_vague, hint if isinstance(hint, list) else parts))
