@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -31,14 +31,19 @@ class Batch(NamedTuple):
         return take(self.arrays, np.pad(np.arange(self.size), (0, -self.size % multiple), "edge"))
 
 
-def batches_of(data: PyTree, batch_size: int, key: Array, pause: int) -> "Shuffled | Streamed":
+def batches_of(
+    data: PyTree | Callable[[int], PyTree] | Iterable[PyTree],
+    batch_size: int,
+    key: Array,
+    pause: int,
+) -> "Shuffled | Streamed":
     if callable(data):
         return Streamed(lambda first: map(data, itertools.count(first)))
     if isinstance(data, Iterator):
         return Streamed(lambda _: data)
     if isinstance(data, Iterable) and not hasattr(data, "__getitem__"):
         return Streamed(lambda _: _passes(data))
-    return Shuffled(data, batch_size, key, pause)
+    return Shuffled(cast(PyTree, data), batch_size, key, pause)
 
 
 class Shuffled:

@@ -90,8 +90,8 @@ def load_chunks(
     first = counts[: mesh.process].sum()
 
     def load(
-        read: Callable[[slice], PyTree], dtype: DTypeLike | None = None, filler: Any = None
-    ) -> PyTree:
+        read: Callable[[slice], PyTree], dtype: DTypeLike | None = None, filler: int | None = None
+    ) -> Any:  # The pytree that `read` returns, of JAX's arrays.
         examples, structure = jax.tree.flatten(read(slice(0, 1)))
         tables = [
             _aligned_empty(

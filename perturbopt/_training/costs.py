@@ -1,5 +1,6 @@
 """The costs of many candidates for theta, on some of the instances."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -22,8 +23,6 @@ from perturbopt._training.instances import Instances, take
 
 # Instances in a call, if all have one shape, and the most scores of one candidate in a call.
 _CHUNK, _CHUNK_SCORES = 4, 1 << 16
-# The errors of code that JAX cannot trace.
-_UNTRACEABLE = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
 class Chunk(NamedTuple):
@@ -35,9 +34,7 @@ class Chunk(NamedTuple):
 
     def scores(self, thetas: np.ndarray) -> np.ndarray:
         """(candidate, instance, ...), in double precision, which nearly collinear features need."""
-        columns = np.moveaxis(self.group.read(self.rows)[0], -1, 0).copy()
-        # A matrix product would wake BLAS's threads, which then spin on the solver's cores.
-        return np.einsum("cd,d...->c...", thetas, columns)
+        return np.tensordot(thetas, self.group.read(self.rows)[0], (1, -1))
 
 
 class Pipeline:
@@ -57,14 +54,14 @@ class Pipeline:
         scores = np.concatenate([scores, filler], dtype=self._dtype)
         given = take((group.mask, group.solver_args, group.cost_args), rows)
         if self._is_traceable:
-            try:
+            # NumPy code fails on tracers in many ways. A real fault shows again on the host.
+            with contextlib.suppress(Exception):
                 return self._costs(scores, given)
-            except _UNTRACEABLE:
-                self._is_traceable = False
         outputs = jax.device_get(self._outputs(scores, (*given[:2], ())))
         costs = np.empty(scores.shape[:2])
         for place in np.ndindex(costs.shape):
             costs[place] = self._on_host(take(outputs, place), take(given[2], place[1]))
+        self._is_traceable = False
         return costs
 
     def results(self, group: Instances, scores: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 
 from perturbopt._closed_forms.gaussian_grades import as_levels, gaussian_grades_loss
 from perturbopt._closed_forms.gaussian_ranks import linear_gaussian_ranks_loss
-from perturbopt._core.facts import facts_of
 from perturbopt._core.linear import linear_scores
 from perturbopt._core.problem import Problem
 from perturbopt._core.threefry import fold_in
@@ -44,7 +43,7 @@ def _ranks_loss(weights: Array, instance: Instance) -> Array:
             return jax.vmap(one_row)(features, target, mask).sum()
         return linear_gaussian_ranks_loss(weights, features, target, mask=mask)
 
-    return one_row(instance.features, instance.target, instance.mask)
+    return one_row(instance.features, jnp.asarray(instance.target), instance.mask)
 
 
 def of_grades(instances: Instances, mesh: Devices) -> Criterion:
@@ -54,7 +53,9 @@ def of_grades(instances: Instances, mesh: Devices) -> Criterion:
     def lower_items(block: slice) -> np.ndarray:
         """For each item, how many in its row have a lower grade: itself a grade, in 32 bits."""
         present = instances.present(block)
-        grades = np.where(present, as_levels(instances.targets[block]).astype(float), np.inf)
+        grades = np.where(
+            present, as_levels(np.asarray(instances.targets)[block]).astype(float), np.inf
+        )
         instances.refuse(np.isnan(grades), block, "targets", "hold a NaN")
         return np.where(present, rankdata(grades, "min", axis=-1) - 1, 0)
 
@@ -66,8 +67,8 @@ def of_grades(instances: Instances, mesh: Devices) -> Criterion:
 
 def _grades_loss(weights: Array, instance: Instance) -> Array:
     scores = linear_scores(instance.features, weights)
-    total = gaussian_grades_loss(scores, instance.target, mask=instance.mask)
-    return total / jnp.maximum(instance.target.sum(), 1)
+    grades = jnp.asarray(instance.target)
+    return gaussian_grades_loss(scores, grades, mask=instance.mask) / jnp.maximum(grades.sum(), 1)
 
 
 def sampled(
@@ -84,7 +85,7 @@ def sampled(
     targets = _finite_targets(instances)
     on_host = _inspect(solver, instances, targets, dtype)
     # Only a known part of the objective gives the scores a unit.
-    unit = 1.0 if facts_of(solver).known is None else sampling.sigma
+    unit = 1.0 if instances.facts.known is None else sampling.sigma
     chunk_size = sampling.num_samples if on_host else CHUNK_SIZE
     linear_loss = linear_fenchel_young_loss(
         solver, sampling.num_samples, unit, RotatedNormal(), chunk_size=chunk_size
@@ -114,7 +115,7 @@ def _inspect(
         solution = problem.as_target(target)
         return ~(jnp.isfinite(solution.linear).all() & jnp.isfinite(solution.known))
 
-    if facts_of(solver).closed_form == "ranks" and sees_all_items(solver, instances.solver_args):
+    if instances.facts.closed_form == "ranks" and sees_all_items(solver, instances.solver_args):
         _check_ranks(instances)
     for block in instances.blocks():
         args = take(instances.solver_args, block)
@@ -128,7 +129,7 @@ def _finite_targets(instances: Instances) -> Callable[[slice], PyTree]:
     def read(block: slice) -> PyTree:
         targets = take(instances.targets, block)
         if not instances.has_own_shape:
-            targets = np.where(instances.present(block), targets.astype(np.float64), 0)
+            targets = np.where(instances.present(block), np.asarray(targets, np.float64), 0)
         for array in jax.tree.leaves(targets):
             instances.refuse(~np.isfinite(array), block, "targets", "are not all finite")
         return targets
@@ -139,7 +140,7 @@ def _finite_targets(instances: Instances) -> Callable[[slice], PyTree]:
 def _check_ranks(instances: Instances) -> None:
     """In a mean of rankings, the k smallest sum to 1 + … + k or more, and all to 1 + … + n."""
     for block in instances.blocks():
-        targets, present = _finite_targets(instances)(block), instances.present(block)
+        targets, present = np.asarray(_finite_targets(instances)(block)), instances.present(block)
         n, k = present.sum(-1, keepdims=True), np.arange(1, present.shape[-1] + 1)
         surplus = (np.sort(np.where(present, targets, np.inf)) - k).cumsum(-1) / k
         slack = 1e-3 + 5e-6 * n

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from _perturbopt_common.words import from_words, to_words
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import Tree
 
 AXIS = "instances"
 
@@ -49,7 +49,7 @@ class Devices:
         shape = (len(parts[0]) * self.size, *array.shape[1:])
         return jax.make_array_from_single_device_arrays(shape, self.sharded, parts)
 
-    def replicate(self, tree: PyTree) -> PyTree:
+    def replicate(self, tree: Tree) -> Tree:
         return jax.device_put(tree, self.replicated)
 
 

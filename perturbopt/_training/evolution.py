@@ -46,10 +46,17 @@ def minimize_cost(
     mesh: Devices,
 ) -> Minimum:
     """The minimum, whose point is theta. See `fit_linear`."""
+    from threadpoolctl import threadpool_limits
+
     seed, local = np.asarray(jax.random.key_data(key)).tolist(), Devices(mesh.local)
     # All the processes draw the same candidates, and each shuffles its own instances.
     rng, shuffler = np.random.default_rng(seed).spawn(2)
-    with jax.set_mesh(local.mesh), jax.enable_x64(needs_64_bits(data.arguments(), mesh)):
+    with (
+        jax.set_mesh(local.mesh),
+        jax.enable_x64(needs_64_bits(data.arguments(), mesh)),
+        # The matrices are small, and between them BLAS's threads would spin on the solver's cores.
+        threadpool_limits(1, "blas"),
+    ):
         pipeline = Pipeline(solver, cost, local)
         groups = data.groups(pipeline.results, by_size=True)
         costs, num_features = Costs(pipeline, groups, mesh, shuffler), groups[0].num_features

@@ -6,8 +6,9 @@ edges of a larger one. So it is tried on a few instances before it is used.
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from jax.typing import ArrayLike
 
 from perturbopt._core.checks import check_tuple, is_list_of_numbers
 from perturbopt._core.complaints import warn
-from perturbopt._core.facts import facts_of
+from perturbopt._core.facts import Call, Facts, facts_of
 from perturbopt._core.masks import read_mask
 from perturbopt._core.problem import Problem
 from perturbopt._core.types import PyTree, Solver
-from perturbopt._training.instances import Instances
+from perturbopt._training.instances import Instances, take
 
 # `results(group, scores)`, for scores of shape (sample, instance, ...), has the same first axes.
 Results = Callable[[Instances, np.ndarray], PyTree]
@@ -48,7 +49,6 @@ class Data:
         targets: PyTree = None,
         cost_args: tuple = (),
     ) -> None:
-        self._has_own_shape = facts_of(solver).linear is not None
         self._takes_mask = _takes_mask(solver)
         self._features = _read_features(features)
         self._count = len(_shapes(self._features))
@@ -57,13 +57,20 @@ class Data:
             raise ValueError("Give instances of mixed sizes or a mask, not both.")
         if mask is not None and not self._takes_mask:
             raise TypeError("Given a mask, the solver must take a `mask` argument.")
-        self._parts = {
+        self._parts: dict[str, Any] = {
             "mask": None if mask is None else np.asarray(read_mask(mask)),
-            "targets": self._read_targets(targets),
+            "targets": None,
             "solver_args": self._read_arguments("solver_args", solver_args),
             "cost_args": self._read_arguments("cost_args", cost_args),
         }
         self._check_like_scores("mask")
+        self._facts = Facts()
+        first = self._stack(np.arange(1), to_largest=True)
+        named = {} if first.mask is None else {"mask": first.mask[0]}
+        call = Call(np.zeros(first.shape, np.float32), take(first.solver_args, 0), named)
+        self._facts = facts_of(solver, call)
+        self._has_own_shape = self._facts.linear is not None
+        self._parts["targets"] = self._read_targets(targets)
         if not self._has_own_shape:
             self._check_like_scores("targets")
 
@@ -79,14 +86,16 @@ class Data:
         Args:
             by_size: Pad within bands of sizes, not all to the largest.
         """
-        kinds = self._kinds()
-        if len(kinds) == 1:
-            return [self._stack(kinds[0])]
-        whole, tried = np.arange(self._count), [kinds[0][:4], kinds[(len(kinds) - 1) // 2][:4]]
+        whole, leaves = np.arange(self._count), jax.tree.leaves((self._features, self._parts))
+        if not any(isinstance(leaf, _Each) for leaf in leaves):
+            return [self._stack(whole)]
+        kinds = _kinds(leaves)
+        tried = kinds[0][:4], kinds[(len(kinds) - 1) // 2][:4]
         if results is not None and (self._takes_mask or not isinstance(self._features, _Each)):
             try:
                 alone = [self._try(results, rows, self._stack(rows)) for rows in tried]
             except (TypeError, ValueError, IndexError):  # Some argument is padded already.
+                _check_choices(self._parts["targets"] if self._has_own_shape else None)
                 return [self._stack(whole)]
             if all(map(partial(self._survives_padding, results), tried, alone)):
                 results = None
@@ -99,15 +108,6 @@ class Data:
                 "array do not change."
             )
         return list(map(self._stack, kinds))
-
-    def _kinds(self) -> list[np.ndarray]:
-        """The instances of each set of shapes, the smallest first."""
-        leaves = jax.tree.leaves((self._features, self._parts))
-        kinds: dict[tuple, list[int]] = {}
-        for row, shapes in enumerate(zip(*map(_shapes, leaves), strict=True)):
-            kinds.setdefault(shapes, []).append(row)
-        order = sorted(kinds, key=lambda shapes: list(map(math.prod, shapes)))
-        return [np.array(kinds[shapes]) for shapes in order]
 
     def _bands(self, kinds: list[np.ndarray]) -> list[np.ndarray]:
         """Sizes within a factor of 1.5 go together, or more if that would make many bands."""
@@ -156,17 +156,21 @@ class Data:
             parts["mask"] = np.zeros(features.shape[:-1], bool)
             for present, row in zip(parts["mask"], rows, strict=True):
                 present[*map(slice, self._features.arrays[row].shape[:-1])] = True
-        return Instances(features, **parts, numbers=rows, has_own_shape=self._has_own_shape)
+        return Instances(features, **parts, numbers=rows, facts=self._facts)
 
     def _read_targets(self, targets: PyTree) -> PyTree:
         """A list holds one solution for each instance. Anything else has them along first axes."""
         if targets is None:
             return None
         mixed = isinstance(self._features, _Each) or not self._has_own_shape
-        if isinstance(targets, list) or (mixed and isinstance(targets, tuple)):
+        if isinstance(targets, np.ndarray) and targets.dtype == object:
+            targets = list(targets)
+        if isinstance(targets, list | tuple) and (mixed or isinstance(targets, list)):
             if len(targets) != self._count:
                 raise ValueError(f"There are {self._count} instances, but {len(targets)} targets.")
-            return _from_items("targets", targets, whole=not self._has_own_shape)
+            return _from_items(
+                "targets", targets if self._has_own_shape else map(np.asarray, targets)
+            )
         targets = jax.tree.map(np.asarray, targets) if self._has_own_shape else np.asarray(targets)
         for array in jax.tree.leaves(targets):
             if array.shape[:1] != (self._count,):
@@ -188,32 +192,34 @@ class Data:
             return isinstance(node, list) and (is_whole(node) or is_list_of_numbers(node))
 
         def read(node: PyTree) -> PyTree:
-            if not is_items(node):
-                node = np.asarray(node)
-            if not is_whole(node):
-                found = f"shape {node.shape}" if hasattr(node, "shape") else f"{len(node)} items"
+            items = node if isinstance(node, list | tuple) else np.asarray(node)
+            if not is_whole(items):
+                found = getattr(items, "shape", None)
                 raise ValueError(
                     f"Each of {name} needs a first axis of {self._count}, as an array or a list "
-                    f"with one entry for each instance, not {found}. Bind constants with "
-                    "functools.partial."
+                    "with one entry for each instance, not "
+                    f"{f'{len(items)} items' if found is None else f'shape {found}'}. "
+                    "Bind constants with functools.partial."
                 )
-            return _from_items(name, node) if is_items(node) else node
+            return items if isinstance(items, np.ndarray) else _from_items(name, items)
 
         check_tuple(name, arguments)
         return tuple(jax.tree.map(read, argument, is_leaf=is_items) for argument in arguments)
 
     def _check_like_scores(self, name: str) -> None:
-        if self._parts[name] is None:
-            return
-        pairs = zip(_shapes(self._parts[name]), _shapes(self._features), strict=False)
-        if not isinstance(self._parts[name], _Each) and not isinstance(self._features, _Each):
-            pairs = zip([self._parts[name].shape], [self._features.shape], strict=True)
-            message = "{name} has shape {0}, but features of shape {1} need {2}."
-        else:
-            message = "The {name} of instance {row} have shape {0}, not {2}."
-        for row, (found, shape) in enumerate(pairs):
-            if found != shape[:-1]:
-                raise ValueError(message.format(found, shape, shape[:-1], name=name, row=row))
+        given, features = self._parts[name], self._features
+        if isinstance(given, np.ndarray) and isinstance(features, np.ndarray):
+            if given.shape != features.shape[:-1]:
+                raise ValueError(
+                    f"{name} has shape {given.shape}, but features of shape {features.shape} "
+                    f"need {features.shape[:-1]}."
+                )
+        elif given is not None:
+            for i, (found, shape) in enumerate(zip(_shapes(given), _shapes(features), strict=True)):
+                if found != shape[:-1]:
+                    raise ValueError(
+                        f"The {name} of instance {i} have shape {found}, not {shape[:-1]}."
+                    )
 
 
 def outputs(solver: Solver, group: Instances, scores: np.ndarray) -> PyTree:
@@ -231,17 +237,19 @@ def outputs(solver: Solver, group: Instances, scores: np.ndarray) -> PyTree:
 
 def _read_features(features: ArrayLike | Sequence[ArrayLike]) -> np.ndarray | _Each:
     if isinstance(features, list | tuple) and features:
-        read = _from_items("features", features, whole=True)
+        read = _joined("features", *features)
     else:
         read = np.asarray(features)
-    shapes = _shapes(read) if isinstance(read, _Each) else []
+    shapes = _shapes(read) if isinstance(read, _Each) else [read.shape]
     for row, shape in enumerate(shapes):
         if shape[-1:] != shapes[0][-1:]:
             raise ValueError(
                 f"The features of instance {row} have shape {shape}, which does not go with "
                 f"{shapes[0]} of instance 0."
             )
-    shape = (len(shapes), *np.max(shapes, axis=0).tolist()) if shapes else np.shape(read)
+    shape = (
+        (len(shapes), *np.max(shapes, axis=0).tolist()) if isinstance(read, _Each) else read.shape
+    )
     if len(shape) < 3 or 0 in shape:
         raise ValueError(
             f"features must have shape (instances, items, d), none of them 0, not {shape}."
@@ -249,20 +257,39 @@ def _read_features(features: ArrayLike | Sequence[ArrayLike]) -> np.ndarray | _E
     return read
 
 
-def _from_items(name: str, items: Sequence[PyTree], whole: bool = False) -> PyTree:
-    """A pytree of leaves for all instances, from a pytree for each. With `whole`, it is a leaf."""
+def _from_items(name: str, items: Iterable[PyTree]) -> PyTree:
+    """A pytree of leaves for all instances, from a pytree for each."""
+    return jax.tree.map(partial(_joined, name), *items, is_leaf=is_list_of_numbers)
 
-    def join(*parts: ArrayLike) -> np.ndarray | _Each:
-        arrays = [np.asarray(part) for part in parts]
-        for row, array in enumerate(arrays):
-            if array.ndim != arrays[0].ndim:
-                raise ValueError(
-                    f"The {name} of instance {row} have shape {array.shape}, which does not go "
-                    f"with {arrays[0].shape} of instance 0."
-                )
-        return _Each(arrays) if len({a.shape for a in arrays}) > 1 else np.stack(arrays)
 
-    return join(*items) if whole else jax.tree.map(join, *items, is_leaf=is_list_of_numbers)
+def _joined(name: str, *parts: ArrayLike) -> np.ndarray | _Each:
+    arrays = [np.asarray(part) for part in parts]
+    for row, array in enumerate(arrays):
+        if array.ndim != arrays[0].ndim:
+            raise ValueError(
+                f"The {name} of instance {row} have shape {array.shape}, which does not go with "
+                f"{arrays[0].shape} of instance 0."
+            )
+    return _Each(arrays) if len({array.shape for array in arrays}) > 1 else np.stack(arrays)
+
+
+def _kinds(leaves: list[np.ndarray | _Each]) -> list[np.ndarray]:
+    """The instances of each set of shapes, the smallest first."""
+    kinds: dict[tuple, list[int]] = {}
+    for row, shapes in enumerate(zip(*map(_shapes, leaves), strict=True)):
+        kinds.setdefault(shapes, []).append(row)
+    order = sorted(kinds, key=lambda shapes: list(map(math.prod, shapes)))
+    return [np.array(kinds[shapes]) for shapes in order]
+
+
+def _check_choices(targets: PyTree) -> None:
+    """Zeros pad a solution of 0 and 1, but would change the meaning of a list of indices."""
+    for leaf in jax.tree.leaves(targets):
+        if isinstance(leaf, _Each) and not all(np.isin(a, (0, 1)).all() for a in leaf.arrays):
+            raise ValueError(
+                "Targets of a shape of their own can be padded only if they hold 0 and 1. Give the "
+                "solver's arguments unpadded, or pad everything and give a mask."
+            )
 
 
 def _shapes(leaf: np.ndarray | _Each) -> list[tuple[int, ...]]:

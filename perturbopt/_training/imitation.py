@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -84,9 +85,10 @@ def imitate(
 
 def _as_ranks(features: PyTree, targets: PyTree) -> PyTree:
     """Targets that are permutation matrices, as ranks."""
-    if np.ndim(targets[0]) < np.ndim(features[0]):
+    inputs, matrices = (cast(Sequence[np.ndarray], each) for each in (features, targets))
+    if np.ndim(matrices[0]) < np.ndim(inputs[0]):
         return targets
-    return [matrix @ np.arange(1, matrix.shape[-1] + 1) for matrix in map(np.asarray, targets)]
+    return [matrix @ np.arange(1, matrix.shape[-1] + 1) for matrix in map(np.asarray, matrices)]
 
 
 def _total(loss: Callable[[Array, Instance], Array], mesh: Mesh) -> Callable:

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from perturbopt._core.facts import Facts
 from perturbopt._core.masks import named_arguments
-from perturbopt._core.types import PyTree, Solver
+from perturbopt._core.types import PyTree, Solver, Tree
 
 # Feature values converted to float64 at once.
 _BLOCK_VALUES = 1 << 19
@@ -22,6 +23,7 @@ class Instances:
 
     Attributes:
         targets: Shaped like the mask, unless the solver `has_own_shape` of output.
+        facts: The solver's, for the first instance.
         numbers: Each instance's place in the data as it was given.
     """
 
@@ -31,12 +33,13 @@ class Instances:
     solver_args: tuple
     cost_args: tuple
     numbers: np.ndarray
-    has_own_shape: bool
+    facts: Facts
 
     def __post_init__(self) -> None:
         self.count, self.num_features = len(self.features), self.features.shape[-1]
         self.shape = self.features.shape[1:-1]
         self.size = math.prod(self.shape)
+        self.has_own_shape = self.facts.linear is not None
 
     def blocks(self) -> Iterator[slice]:
         step = max(1, _BLOCK_VALUES // max(1, self.size * self.num_features))
@@ -59,7 +62,7 @@ class Instances:
             raise ValueError(f"The {name} of instance {number} {fault}.")
 
 
-def take(tree: PyTree, rows: Rows | int | tuple[int, ...]) -> PyTree:
+def take(tree: Tree, rows: Rows | int | tuple[int, ...]) -> Tree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import optax
@@ -40,12 +40,12 @@ def descend(
     if isinstance(state, dict) and state.keys() == {"lookahead", "slow"}:
         both = optax.LookaheadParams(fast=params, slow=state["slow"])
         gradient = optax.LookaheadParams(fast=gradient, slow=None)
-        both, inner = descend(
-            optimizer, both, state["lookahead"], value, gradient, lambda p: function(p.fast)
+        stepped, inner = descend(
+            optimizer, both, state["lookahead"], value, gradient, lambda p: function(_pair(p).fast)
         )
-        return both.fast, {"lookahead": inner, "slow": both.slow}
+        return _pair(stepped).fast, {"lookahead": inner, "slow": _pair(stepped).slow}
     if isinstance(state, optax.LookaheadState):
-        gradient = gradient.fast
+        gradient = _pair(gradient).fast
     extras = {
         "value": value,
         "grad": gradient,
@@ -56,6 +56,10 @@ def descend(
     with _standard_promotion():
         updates, state = _update(optimizer, (gradient, state, params), extras)
         return optax.apply_updates(params, updates), state
+
+
+def _pair(params: PyTree) -> optax.LookaheadParams:
+    return cast(optax.LookaheadParams, params)
 
 
 @contextlib.contextmanager

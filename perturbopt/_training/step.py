@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 from perturbopt._core.checks import shapes
 from perturbopt._core.sharding import BATCH
 from perturbopt._core.threefry import fold_in
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import PyTree, Tree
 from perturbopt._training.devices import AXIS, Devices, on_any_device
 from perturbopt._training.model import Model
 from perturbopt._training.optimizers import descend, wants_each_gradient
@@ -127,13 +127,13 @@ class Step:
 
     def _for_each(
         self,
-        function: Callable,
+        function: Callable[..., Tree],
         trained: PyTree,
         arrays: dict,
         number: Array,
         batch: PyTree,
         count: int,
-    ) -> PyTree:
+    ) -> Tree:
         """`function` on each instance that counts. Its key depends on its place, not its device."""
         mapped = jax.vmap(function, (None, None, None, 0, 0), axis_name=BATCH)
         if self._mesh.size > 1:

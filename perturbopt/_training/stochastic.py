@@ -58,7 +58,7 @@ class TrainState(_Fields):
         return {"_lost_its_optimizer": self._lost_its_optimizer or self._optimizer is not None}
 
     def _replace(self, **fields: PyTree) -> Self:  # type: ignore[override]
-        state = super()._replace(**fields)
+        state = super()._replace(**fields)  # type: ignore[arg-type]
         vars(state).update(vars(self))
         return state
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import perturbopt as po
+from perturbopt._training.evolution import _Strategy
 from tests.perturbopt.support import KEY, close
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -82,7 +83,12 @@ def in_numpy(y, prices):
     return float(prices[np.flatnonzero(y)[0]])
 
 
-@pytest.mark.parametrize("cost", [in_numpy, po.from_numpy(in_numpy, output_shape=())])
+def in_place(y, prices):
+    prices[1:] *= y[1:]
+    return prices[1:].sum() + prices[0] * y[0]
+
+
+@pytest.mark.parametrize("cost", [in_numpy, in_place, po.from_numpy(in_numpy, output_shape=())])
 def test_a_cost_may_be_numpy_code(cost):
     close(paid(fit(cost=cost).theta), CHEAPEST, 1e-3)
 
@@ -100,6 +106,26 @@ def test_targets_give_the_start_and_the_cost_improves_on_them():
     found = fit(targets=targets, num_samples=10)
     assert paid(imitated.theta) > CHEAPEST + 0.5
     close(found.losses[[0, -1]], [paid(imitated.theta), CHEAPEST], 1e-3)
+
+
+def test_the_search_goes_on_from_the_imitation():
+    """Among 40 weights, three generations from anywhere else would not come near it."""
+    rng = np.random.default_rng(4)
+    features, hidden = rng.normal(size=(300, 6, 40)), rng.normal(size=40)
+    targets = po.ranks(features @ (0.7 * rng.normal(size=40) - hidden))
+    prices = features @ hidden
+    cost = {"cost": jnp.dot, "cost_args": (prices,), "max_iterations": 3}
+    warm, cold = (fit(po.ranks, features, targets=given, **cost) for given in (targets, None))
+    assert warm.losses[-1] < warm.losses[0] < cold.losses[-1]
+
+
+def test_a_cost_that_ignores_the_length_of_theta_gives_the_search_no_reason_to_grow():
+    """A longer mean would be turned less by the noise, and be chosen again and again."""
+    strategy = _Strategy(np.ones(10), 1.0, has_length=False, size=48, seed=0)
+    for best in np.random.default_rng(0).normal(1, 0.1, (60, 10)):
+        mean = strategy.tell((-strategy.ask() @ best).argsort().argsort())
+    assert np.linalg.norm(strategy._search.mean) < 100
+    close(mean, np.full(10, 0.1**0.5), 0.1)
 
 
 def test_an_infinite_cost_forbids_a_solution():

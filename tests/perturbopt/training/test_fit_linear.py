@@ -115,7 +115,8 @@ def test_grades_with_a_ridge_reach_the_minimum_that_scipy_finds():
     close((fit.theta * scale, fit.losses[-1]), (right.x, right.fun), 2e-3)
 
 
-def test_a_declared_objective_fixes_the_scale_of_theta_as_in_a_probit_model():
+@pytest.mark.parametrize("in_lambda", [False, True])
+def test_a_declared_objective_fixes_the_scale_of_theta_as_in_a_probit_model(in_lambda):
     """The choice is an index, and known prices give the scores their unit."""
     rng = np.random.default_rng(0)
     features, prices = rng.normal(size=(60, 2, 1)), 3 * rng.normal(size=(60, 2))
@@ -126,8 +127,9 @@ def test_a_declared_objective_fixes_the_scale_of_theta_as_in_a_probit_model():
         known=lambda y, prices: -prices[y["index"]],
     )
     targets = [{"index": choice} for choice in choices]
+    given = (lambda scores, prices: solver(scores, prices)) if in_lambda else solver
     fit = po.fit_linear(
-        solver, features, targets, key=KEY, sigma=0.5, num_samples=2000, solver_args=(prices,)
+        given, features, targets, key=KEY, sigma=0.5, num_samples=2000, solver_args=(prices,)
     )
 
     def mean_loss(theta):

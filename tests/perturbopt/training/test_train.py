@@ -54,6 +54,15 @@ def test_a_run_that_a_callback_stopped_resumes_exactly():
     close(po.train(loss, stopped, DATA, **options), po.train(loss, 0.0, DATA, **options), 0)
 
 
+def test_each_instance_and_step_has_noise_of_its_own():
+    def loss(key, params, instance):
+        return params @ jax.random.normal(key, (400,))
+
+    options = {"key": KEY, "num_steps": 4, "optimizer": optax.sgd(1 / 4)}
+    means = po.train(loss, np.zeros(400), np.zeros(16), **options).params
+    close(means.std(), 1 / np.sqrt(4 * 16), 0.02)
+
+
 def test_a_loss_drops_into_an_equinox_model():
     eqx = pytest.importorskip("equinox")
     features = np.random.default_rng(0).normal(size=(256, 5, 1))
