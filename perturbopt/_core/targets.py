@@ -3,13 +3,20 @@
 Against any other target a loss has no lower bound. A row of zeros passes: it has no label.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from perturbopt._core.checks import float_dtype
 from perturbopt._core.complaints import concrete, warn, warn_or_nan
+from perturbopt._core.indexing import add_at
 from perturbopt._core.masks import as_mask
+from perturbopt._core.sharding import zeros_of
+from perturbopt._core.whole_batch import anywhere
 
 _CONSEQUENCE = "The loss then has no lower bound, and under `jit` or `vmap` it is NaN."
 
@@ -26,19 +33,49 @@ def as_ranks(target: Array, mask: ArrayLike | None = None) -> Array:
     if known is not None and known.any():
         warn("The target's ranks start at 0, and are read as starting at 1. `po.ranks` gives such.")
     shift = from_zero.astype(target.dtype)
-    centred = jnp.where(present, centred + shift, 0)
-    spread = jnp.sqrt(jnp.square(centred).sum(-1, keepdims=True) / jnp.maximum(size, 1))
-    wrong = (
-        (abs(offset + shift) > slack)
-        | (abs(centred) > (size - 1) / 2 + slack).any(-1, keepdims=True)
-        | (spread > jnp.sqrt(jnp.maximum(size**2 - 1, 0) / 12) + slack)
+    moved = jnp.where(present, target + shift, 0)
+    wrong = (abs(offset + shift) > slack) | _is_no_mean(
+        lax.stop_gradient(moved), present, size, slack
     )
     return warn_or_nan(
-        jnp.where(present, target + shift, 0),
+        moved,
         wrong & (target != 0).any(-1, keepdims=True),
         "The target is not the ranks 1, …, n of the entries that are present, nor a mean of such. "
         f"{_CONSEQUENCE} Use `po.ranks(values)`, or `gaussian_grades_loss` if values tie.",
     )
+
+
+@jax.jit
+def _is_no_mean(ranks: Array, present: Array, size: Array, slack: Array) -> Array:
+    """`_are_too_low`, unless a checksum shows that all rows hold 1, …, n, which is far quicker."""
+
+    def checksum(values: Array, counted: Array) -> Array:
+        bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32)
+        for _ in range(2):
+            bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
+        return jnp.where(counted, bits ^ (bits >> 15), 0).sum(-1, dtype=jnp.uint32)
+
+    whole = 1 + lax.broadcasted_iota(ranks.dtype, ranks.shape, ranks.ndim - 1)
+    differs = anywhere(checksum(ranks, present) != checksum(whole, whole <= size))
+    given = ranks, present, size, slack
+    return lax.cond(differs, _are_too_low, partial(zeros_of, _are_too_low), *given)
+
+
+@jax.jit
+def _are_too_low(ranks: Array, present: Array, size: Array, slack: Array) -> Array:
+    """Whether the k lowest sum to less than 1 + … + k, for some k. A mean of rankings never does.
+
+    That is so if Σ max(0, c − rank) is more than for a ranking, for some whole c. No sort is
+    needed: share each rank between the whole numbers around it, and sum the counts twice.
+    """
+    index = lax.broadcasted_iota(jnp.int32, ranks.shape, ranks.ndim - 1)
+    places = jnp.clip(jnp.nan_to_num(ranks) - 1, 0, max(ranks.shape[-1] - 1, 0))
+    below, counted = places.astype(jnp.int32), present.astype(ranks.dtype)
+    upper = add_at(counted * (places - jnp.floor(places)), below)
+    surplus = add_at(counted, below) - (index.astype(ranks.dtype) < size).astype(ranks.dtype)
+    excess = (surplus.cumsum(-1) - upper).cumsum(-1)
+    is_outside = present & ((ranks < 1 - slack) | (ranks > size + slack))
+    return (is_outside | (excess > slack * (1 + index.astype(ranks.dtype)))).any(-1, keepdims=True)
 
 
 def read_ranks(target: Array, scores: Array, mask: ArrayLike | None = None) -> Array:

@@ -75,6 +75,26 @@ def test_a_target_that_is_no_solution_warns_or_gives_nan(solver, target):
     assert np.isnan(jax.jit(loss)(np.zeros(3), target))
 
 
+ranks_are_refused = jax.jit(
+    jax.vmap(lambda t, m: jnp.isnan(po.gaussian_ranks_loss(0 * t, t, mask=m)))
+)
+
+
+def test_ranks_are_refused_just_if_the_lowest_sum_to_too_little():
+    rng = np.random.default_rng(0)
+    mask = np.arange(7) < rng.integers(3, 8, (500, 1))
+    first, second = (
+        np.where(mask, rng.random(mask.shape), 2).argsort().argsort() + 1.0 for _ in "ab"
+    )
+    target = first + rng.choice([0, 0, 0.25, 0.5], (500, 1)) * (second - first)
+    target[:, :2] += rng.choice([0, 0.5, 1], (500, 1)) * [1, -1]
+    surplus = (np.sort(np.where(mask, target, np.inf)) - np.arange(1, 8)).cumsum(1)
+    expected = (surplus < 0).any(1)
+    assert 100 < expected.sum() < 400
+    np.testing.assert_array_equal(ranks_are_refused(target, mask), expected)
+    assert ranks_are_refused(np.array([[1, 1, 4.75, 4.75, 4.75, 4.75]]), np.ones((1, 6), bool))
+
+
 def test_a_target_that_beats_any_solver_warns():
     with pytest.warns(UserWarning, match="target is no solution"):
         po.fenchel_young_loss(lambda s: s > 0, 2, 0.01)(KEY, np.ones(3), np.array([0, 3, 4]))
