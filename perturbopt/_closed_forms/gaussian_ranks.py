@@ -23,7 +23,7 @@ from perturbopt._core.indexing import add_at, take
 from perturbopt._core.linear import as_linear_model, linear_scores
 from perturbopt._core.masks import as_mask
 from perturbopt._core.problem import dot, finite
-from perturbopt._core.targets import as_ranks
+from perturbopt._core.targets import as_ranks, check_ranks_quickly
 
 # Up to this many items, visiting every pair is faster than sorting.
 _MAX_PAIRED = 1024
@@ -191,16 +191,10 @@ def _tables(scores: Array, noise: Array, mask: Array | None) -> tuple[Array, Arr
 def _as_target(target: ArrayLike, scores: Array, mask: Array | None) -> Array:
     target = as_real("target", target)  # Its own dtype says how much rounding to allow for.
     if target.shape == scores.shape:
-        checked, is_changed = _check_quickly(target, mask)
+        checked, is_changed = check_ranks_quickly(target, mask)
         # Only outside `jit` can the check warn, and there it is slow.
         target = as_ranks(target, mask) if concrete(is_changed) else checked
     return as_like("target", target, scores)
-
-
-@jax.jit
-def _check_quickly(target: Array, mask: Array | None) -> tuple[Array, Array]:
-    checked = as_ranks(target, mask)
-    return checked, (rows.presence(target, mask) & (checked != target.astype(checked.dtype))).any()
 
 
 def _noise_on_scores(

@@ -62,7 +62,8 @@ def through_known(problem: Problem, name: str, is_additive: bool = True) -> Prob
 def _slope(known: Callable, zeros: PyTree) -> PyTree | None:
     """c, if known(y) is linear. JAX would transpose a step function too, as if it were 0."""
     for step in equations(jax.make_jaxpr(known)(zeros)):
-        are_floats = (jnp.issubdtype(v.aval.dtype, jnp.floating) for v in step.outvars)
+        dtypes = (getattr(result.aval, "dtype", bool) for result in step.outvars)
+        are_floats = (jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
         if step.primitive.name in _FLAT or "callback" in step.primitive.name or not all(are_floats):
             return None
     try:

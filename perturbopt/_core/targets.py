@@ -46,6 +46,14 @@ def as_ranks(target: Array, mask: ArrayLike | None = None) -> Array:
 
 
 @jax.jit
+def check_ranks_quickly(target: Array, mask: Array | None) -> tuple[Array, Array]:
+    """`as_ranks`, compiled, and whether it has changed anything: by a shift, or to NaN."""
+    checked = as_ranks(target, mask)
+    differs = checked != target.astype(checked.dtype)
+    return checked, (differs if mask is None else differs & mask).any()
+
+
+@jax.jit
 def _is_no_mean(ranks: Array, present: Array, size: Array, slack: Array) -> Array:
     """`_are_too_low`, unless a checksum shows that all rows hold 1, …, n, which is far quicker."""
 

@@ -17,4 +17,4 @@ Solver: TypeAlias = Callable[..., object]
 """`solver(scores, *args, **kwargs) -> y`: maximises ⟨scores, y⟩, with `y` shaped like `scores`."""
 
 Tree = TypeVar("Tree")
-"""One kind of pytree: what a solver returns, its layer returns too."""
+"""One kind of pytree: a layer returns what its solver does, and training what it was given."""

@@ -1,11 +1,14 @@
-"""What the losses share in reading a target, and in doubting one."""
+"""What the losses share in reading a target or a cost, and in doubting one."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from perturbopt._core.checks import as_real, shapes
 from perturbopt._core.complaints import concrete, warn
 from perturbopt._core.problem import Problem, Solution, dot, finite
 from perturbopt._core.types import PyTree
@@ -43,6 +46,29 @@ def warn_if_beaten(problem: Problem, margin: Callable[[], Array], target: Soluti
             "solution, or for regret not the best one, or the solver does not maximise "
             "⟨scores, y⟩: see `from_minimizer` and `with_objective`."
         )
+
+
+def cost_of(cost: Callable, problem: Problem, output: PyTree, cost_args: tuple) -> Any:
+    """The cost gets floats, unless the output has integers and the cost needs those as indices."""
+    try:
+        return cost(problem.as_floats(output), *cost_args)
+    except (TypeError, IndexError, ValueError):
+        if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
+            raise
+    return cost(output, *cost_args)
+
+
+def as_total(value: Any, problem: Problem) -> tuple[Array | None, Array | None]:
+    """The cost in the first place if it is one for all the scores, or in the second, by row."""
+    if shapes(value) == ():
+        return as_real("The cost", value).astype(problem.dtype), None
+    if problem.facts.independent_rows and shapes(value) == problem.scores.shape[:-1]:
+        return None, as_real("The cost", value).astype(problem.dtype)
+    raise ValueError(
+        f"The cost must return a scalar, but its shape is {shapes(value)}. A cost for each row "
+        "needs a solver that takes rows, such as `top_k`: as it is, in `functools.partial`, or in "
+        "a lambda that hands on the scores and the output untouched."
+    )
 
 
 def _could_be_a_target(mask: PyTree, best: Solution) -> bool:

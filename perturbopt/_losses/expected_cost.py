@@ -5,16 +5,16 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from perturbopt._core.checks import as_real, check_callable, check_tuple, shapes
+from perturbopt._core.checks import check_callable, check_tuple
 from perturbopt._core.derivatives import first_order_only, with_derivatives_of
 from perturbopt._core.known import through_known
 from perturbopt._core.problem import Problem, total
 from perturbopt._core.types import PyTree, Solver
 from perturbopt._core.values import Value
+from perturbopt._losses.common import as_total, cost_of
 from perturbopt._noise import NORMAL, Multiplicative, Noise
 from perturbopt._sampler import CHUNK_SIZE, Sampler
 
@@ -75,13 +75,13 @@ class expected_cost(Value):
         problem = through_known(problem, "expected_cost", sampler.is_additive)
 
         def one_sample(perturbed: PyTree, _: PyTree) -> PyTree:
-            result = _cost_of(self.cost, problem, problem.raw_output(perturbed), cost_args)
+            result = cost_of(self.cost, problem, problem.raw_output(perturbed), cost_args)
             if not self.local:
-                return _as_total(result, problem)
+                return as_total(result, problem)
             if not isinstance(result, tuple) or len(result) != 2:
                 raise TypeError("With local=True, the cost must return a pair (total, parts).")
             parts = problem.like_scores("The cost's `parts`", result[1])
-            return total(_as_total(result[0], problem)), jax.lax.stop_gradient(parts)
+            return total(as_total(result[0], problem)), jax.lax.stop_gradient(parts)
 
         if not self.local:
             means = sampler.mean(
@@ -91,26 +91,3 @@ class expected_cost(Value):
         problem.scores = first_order_only("expected_cost with local=True", problem.scores)
         mean, parts = sampler.mean(one_sample, key, problem, lambda each: (total(each), each))
         return problem.guard(with_derivatives_of(mean, total(parts)))
-
-
-def _cost_of(cost: Callable, problem: Problem, output: PyTree, cost_args: tuple) -> Any:
-    """The cost gets floats, unless the output has integers and the cost needs those as indices."""
-    try:
-        return cost(problem.as_floats(output), *cost_args)
-    except (TypeError, IndexError, ValueError):
-        if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
-            raise
-    return cost(output, *cost_args)
-
-
-def _as_total(value: Any, problem: Problem) -> tuple[Array | None, Array | None]:
-    """The cost in the first place if it is one for all the scores, or in the second, by row."""
-    if shapes(value) == ():
-        return as_real("The cost", value).astype(problem.dtype), None
-    if problem.facts.independent_rows and shapes(value) == problem.scores.shape[:-1]:
-        return None, as_real("The cost", value).astype(problem.dtype)
-    raise ValueError(
-        f"The cost must return a scalar, but its shape is {shapes(value)}. A cost for each row "
-        "needs a solver that takes rows, such as `top_k`: as it is, in `functools.partial`, or in "
-        "a lambda that hands on the scores and the output untouched."
-    )

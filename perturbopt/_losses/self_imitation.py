@@ -16,7 +16,7 @@ from perturbopt._core.known import through_known
 from perturbopt._core.problem import Problem, finite
 from perturbopt._core.types import PyTree, Solver
 from perturbopt._core.values import Value
-from perturbopt._losses.expected_cost import _as_total, _cost_of
+from perturbopt._losses.common import as_total, cost_of
 from perturbopt._noise import NORMAL
 from perturbopt._sampler import Sampler
 
@@ -77,7 +77,7 @@ class self_imitation_loss(Value):
         def one_sample(perturbed: PyTree, _: PyTree) -> tuple[Array, PyTree]:
             output = problem.raw_output(perturbed)
             (cost,) = jax.tree.leaves(
-                _as_total(_cost_of(self.cost, problem, output, cost_args), problem)
+                as_total(cost_of(self.cost, problem, output, cost_args), problem)
             )
             return cost, problem.read(output).linear
 

@@ -16,7 +16,7 @@ from perturbopt._core.callbacks import unraised
 from perturbopt._core.checks import float_dtype, shapes
 from perturbopt._core.problem import Problem
 from perturbopt._core.types import PyTree, Solver
-from perturbopt._losses.expected_cost import _cost_of
+from perturbopt._losses.common import cost_of
 from perturbopt._training.devices import AXIS, Devices
 from perturbopt._training.diagnosis import complaints, not_finite
 from perturbopt._training.instances import Instances, take
@@ -95,7 +95,7 @@ class Pipeline:
     def _one(self, scores: Array, given: tuple) -> Array:
         problem = self._problem(scores, given)
         output = problem.raw_output(problem.scores)
-        value = _cost_of(self._cost, problem, output, given[2])
+        value = cost_of(self._cost, problem, output, given[2])
         by_row = problem.facts.independent_rows and shapes(value) == scores.shape[:-1]
         _check_scalar(value if not by_row else 0)
         # A cost may hide that the solver failed, as a sort of its output would.

@@ -13,6 +13,7 @@ from perturbopt._closed_forms.gaussian_grades import as_levels, gaussian_grades_
 from perturbopt._closed_forms.gaussian_ranks import linear_gaussian_ranks_loss
 from perturbopt._core.linear import linear_scores
 from perturbopt._core.problem import Problem
+from perturbopt._core.targets import as_ranks, check_ranks_quickly
 from perturbopt._core.threefry import fold_in
 from perturbopt._core.types import PyTree, Solver
 from perturbopt._losses.fenchel_young import linear_fenchel_young_loss
@@ -138,13 +139,11 @@ def _finite_targets(instances: Instances) -> Callable[[slice], PyTree]:
 
 
 def _check_ranks(instances: Instances) -> None:
-    """In a mean of rankings, the k smallest sum to 1 + … + k or more, and all to 1 + … + n."""
+    fault = "are not ranks, which run from 1 to n. For grades that may tie, give graded=True"
     for block in instances.blocks():
         targets, present = np.asarray(_finite_targets(instances)(block)), instances.present(block)
-        n, k = present.sum(-1, keepdims=True), np.arange(1, present.shape[-1] + 1)
-        surplus = (np.sort(np.where(present, targets, np.inf)) - k).cumsum(-1) / k
-        slack = 1e-3 + 5e-6 * n
-        fault = "are not ranks, which run from 1 to n. For grades that may tie, give graded=True"
-        instances.refuse(
-            (surplus < -slack) | ((k == n) & (surplus > slack)), block, "targets", fault
-        )
+        with jax.set_mesh(None):  # Each process checks its own instances.
+            checked, is_changed = check_ranks_quickly(targets, present)
+            instances.refuse(np.isnan(checked), block, "targets", fault)
+            if is_changed:  # They start at 0, and only outside `jit` can the check say so.
+                as_ranks(jnp.asarray(targets), present)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from perturbopt._core.checks import check_tuple, is_list_of_numbers
+from perturbopt._core.arguments import for_each_instance
+from perturbopt._core.checks import is_list_of_numbers
 from perturbopt._core.complaints import warn
 from perturbopt._core.facts import Call, Facts, facts_of
 from perturbopt._core.masks import read_mask
@@ -60,8 +61,12 @@ class Data:
         self._parts: dict[str, Any] = {
             "mask": None if mask is None else np.asarray(read_mask(mask)),
             "targets": None,
-            "solver_args": self._read_arguments("solver_args", solver_args),
-            "cost_args": self._read_arguments("cost_args", cost_args),
+            "solver_args": for_each_instance(
+                "solver_args", solver_args, self._count, partial(_joined, "solver_args")
+            ),
+            "cost_args": for_each_instance(
+                "cost_args", cost_args, self._count, partial(_joined, "cost_args")
+            ),
         }
         self._check_like_scores("mask")
         self._facts = Facts()
@@ -178,33 +183,6 @@ class Data:
                     f"There are {self._count} instances, but the targets have shape {array.shape}."
                 )
         return targets
-
-    def _read_arguments(self, name: str, arguments: tuple) -> tuple:
-        """A list of B items has one for each instance. So has a tuple, unless it holds such."""
-
-        def is_whole(node: object) -> bool:
-            size = (len(node),) if isinstance(node, list | tuple) else getattr(node, "shape", ())
-            return size[:1] == (self._count,)
-
-        def is_items(node: object) -> bool:
-            if isinstance(node, tuple):
-                return is_whole(node) and not all(map(is_whole, node))
-            return isinstance(node, list) and (is_whole(node) or is_list_of_numbers(node))
-
-        def read(node: PyTree) -> PyTree:
-            items = node if isinstance(node, list | tuple) else np.asarray(node)
-            if not is_whole(items):
-                found = getattr(items, "shape", None)
-                raise ValueError(
-                    f"Each of {name} needs a first axis of {self._count}, as an array or a list "
-                    "with one entry for each instance, not "
-                    f"{f'{len(items)} items' if found is None else f'shape {found}'}. "
-                    "Bind constants with functools.partial."
-                )
-            return items if isinstance(items, np.ndarray) else _from_items(name, items)
-
-        check_tuple(name, arguments)
-        return tuple(jax.tree.map(read, argument, is_leaf=is_items) for argument in arguments)
 
     def _check_like_scores(self, name: str) -> None:
         given, features = self._parts[name], self._features

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from perturbopt._core.checks import check_callable, check_count, check_key
 from perturbopt._core.complaints import warn
-from perturbopt._core.types import PyTree
+from perturbopt._core.types import PyTree, Tree
 from perturbopt._training.batches import batches_of
 from perturbopt._training.devices import Devices
 from perturbopt._training.progress import progress_bar
@@ -32,13 +32,13 @@ _ALL_SKIPPED = (
 )
 
 
-class _Fields(NamedTuple):
-    params: PyTree
+class _Fields(NamedTuple, Generic[Tree]):
+    params: Tree
     optimizer_state: PyTree
     losses: np.ndarray
 
 
-class TrainState(_Fields):
+class TrainState(_Fields[Tree]):
     """Where `train` has got to: a named tuple, from which it can resume.
 
     It remembers the optimiser that made it. An optimiser does not pickle, so give it to `train`
@@ -64,20 +64,20 @@ class TrainState(_Fields):
 
 
 def train(
-    loss: Callable[[Array, PyTree, PyTree], Array | tuple[Array, PyTree]],
-    params: PyTree,
+    loss: Callable[..., Array | tuple[Array, Tree]],
+    params: Tree | TrainState[Tree],
     data: PyTree | Callable[[int], PyTree] | Iterable[PyTree],
     *,
     key: Array,
     num_steps: int,
     optimizer: "Optimizer | None" = None,
     batch_size: int = 32,
-    validate: Callable[[PyTree], ArrayLike] | None = None,
-    callback: Callable[[TrainState], object] | None = None,
+    validate: Callable[[Tree], ArrayLike] | None = None,
+    callback: Callable[[TrainState[Tree]], object] | None = None,
     callback_every: int = 100,
     progress: bool | None = None,
     devices: Sequence[jax.Device] | None = None,
-) -> TrainState:
+) -> TrainState[Tree]:
     """Minimise the mean of `loss(key, params, instance)` over the data, in mini-batches.
 
     Args:
@@ -136,7 +136,9 @@ def train(
     for name, function in ("validate", validate), ("callback", callback):
         if function is not None:
             check_callable(name, function)
-    start = params if isinstance(params, TrainState) else TrainState(params, None, np.zeros(0))
+    start: TrainState = (
+        params if isinstance(params, TrainState) else TrainState(params, None, np.zeros(0))
+    )
     given = start._optimizer if optimizer is None else optimizer
     mesh = Devices(jax.local_devices() if devices is None else devices)
     if mesh.spans_processes:

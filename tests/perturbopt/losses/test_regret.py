@@ -78,3 +78,7 @@ def test_arguments_for_each_instance_are_not_taken_for_shared_ones():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         close(report(scores, truth, sizes[0], 1), 2 / 4)
+
+
+def test_a_small_lead_is_no_tie():
+    close(worst(np.array([1.0001, 1.0001, 1, 1, 1]), np.array([5.0, 4, 3, 2, 1])), 0)

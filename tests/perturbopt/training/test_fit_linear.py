@@ -211,7 +211,7 @@ def spoilt(array, value):
     [
         ({"features": spoilt(FEATURES, np.nan)}, ValueError, "features of instance 3"),
         ({"targets": spoilt(TARGETS, np.inf)}, ValueError, "targets of instance 3"),
-        ({"targets": TARGETS - 1}, ValueError, "are not ranks"),
+        ({"targets": TARGETS + 1}, ValueError, "are not ranks"),
         ({"targets": TARGETS[:, 1:]}, ValueError, "targets has shape"),
         ({"features": FEATURES[0]}, ValueError, "features must have shape"),
         ({"mask": TARGETS < 0}, ValueError, "nothing to learn"),
@@ -281,3 +281,9 @@ def test_mixed_sizes_need_no_mask():
     targets = [t[: len(f)] > 3 for f, t in zip(features, TARGETS, strict=True)]
     fit = partial(po.fit_linear, features=features, targets=targets, key=KEY, max_iterations=3)
     same_fit(fit(lambda s: s > 0), fit(lambda s, mask: (s > 0) & mask))
+
+
+def test_ranks_from_zero_are_read_as_the_losses_read_them():
+    with pytest.warns(UserWarning, match="start at 0"):
+        found = po.fit_linear(po.ranks, FEATURES, TARGETS - 1, key=KEY)
+    close(found.theta, po.fit_linear(po.ranks, FEATURES, TARGETS, key=KEY).theta, 0)
