@@ -101,7 +101,8 @@ def main() -> None:
         return 100 * po.normalized_regret(solver)(predict(network, features), prices)
 
     print("| Loss | Rate | Decay | Validation regret, % | Test regret, % |\n|---|--:|--:|--:|--:|")
-    for name, loss in [("Least squares", squared_error), ("SPO+", po.spo_plus_loss(solver))]:
+    losses: dict[str, Callable] = {"Least squares": squared_error, "SPO+": po.spo_plus_loss(solver)}
+    for name, loss in losses.items():
         trained = {s: train(loss, seen, *s) for s in itertools.product(RATES, DECAYS)}
         validation = {s: float(regrets(trained[s], *held_out).mean()) for s in trained}
         rate, decay = chosen = min(validation, key=validation.__getitem__)

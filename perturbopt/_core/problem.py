@@ -208,14 +208,24 @@ def _dot_beside_fills(*trees: PyTree) -> Array:
     scores, change, origin = map(flat, trees)
     value, eps = jnp.zeros((), scores.dtype), jnp.finfo(scores.dtype).eps
     for _ in range(2):
-        high, low = scores.max(initial=0), scores.min(initial=0)
-        fill = jnp.where(high > -low, high, low)
-        near = abs(scores - fill) <= abs(fill) / 1024
+        fill = largest(scores)
+        near = is_near(scores, fill)
         net, size = (jnp.where(near, x, 0).sum() for x in (change, abs(change) + abs(origin)))
         value += jnp.where(abs(net) > 4 * eps * size, fill * net, 0)
         value += (jnp.where(near, scores - fill, 0) * change).sum()
         scores = jnp.where(near, 0, scores)
     return value + (scores * change).sum()
+
+
+def largest(scores: Array) -> Array:
+    """The score of the greatest size, with its sign."""
+    high, low = scores.max(initial=0), scores.min(initial=0)
+    return jnp.where(high > -low, high, low)
+
+
+def is_near(scores: Array, fill: Array) -> Array:
+    """Where a score may be the fill with an ordinary score added."""
+    return abs(scores - fill) <= abs(fill) / 1024
 
 
 def flat(tree: PyTree) -> Array:

@@ -9,10 +9,10 @@ from jax import Array
 
 from perturbopt._core.checks import check_choice
 from perturbopt._core.complaints import nan_where
-from perturbopt._core.problem import Problem, lead
+from perturbopt._core.problem import Problem, finite, lead, subtract
 from perturbopt._core.types import PyTree
 from perturbopt._core.values import Value
-from perturbopt._solvers.pool import Pool, objectives
+from perturbopt._solvers.pool import Pool, objectives, products
 
 Kind = Literal["pointwise", "pairwise", "listwise"]
 
@@ -104,7 +104,8 @@ class ranking_loss(Value):
         predicted, allowed = objectives(problem, problem.scores, members, allowed)
         count = allowed.sum().astype(problem.dtype)
         if self.kind == "pointwise":
-            terms = jnp.square(predicted - true) / count
+            errors = products(members, subtract(finite(problem.scores), finite(truth)))
+            terms = jnp.square(errors) / count
         elif self.kind == "pairwise":
             best = predicted[jnp.argmax(jnp.where(allowed, true, -jnp.inf))]
             terms = jax.nn.relu(predicted - best) / jnp.maximum(count - 1, 1)

@@ -20,7 +20,15 @@ from perturbopt._core.checks import (
 )
 from perturbopt._core.complaints import concrete, warn
 from perturbopt._core.facts import Call, Declaring, Facts, announced, facts_of
-from perturbopt._core.problem import Problem, Solution, finite, infinite_signs
+from perturbopt._core.problem import (
+    Problem,
+    Solution,
+    finite,
+    flat,
+    infinite_signs,
+    is_near,
+    largest,
+)
 from perturbopt._core.sharding import BATCH, varying_like
 from perturbopt._core.types import PyTree, Solver
 
@@ -131,7 +139,8 @@ class Pool(Declaring):
         """The member of the highest objective. NaN if a score is, or if none is allowed.
 
         The other arguments go to the objective. A member that uses a masked entry is not allowed,
-        nor is one that uses an entry of −∞, unless its entries are ranks.
+        nor is one that uses an entry of −∞, unless its entries are ranks. Solutions that
+        are indices cannot hold NaN, so keep one in the pool that is always allowed.
         """
         return announced(self, self._best, Call(scores, args, kwargs))
 
@@ -163,27 +172,39 @@ class Pool(Declaring):
         return members, allowed
 
 
+def products(members: Solution, weights: PyTree) -> Array:
+    """⟨weights, linear(y)⟩ for each member."""
+    terms = jax.tree.map(
+        lambda rows, w: jnp.tensordot(rows, w.astype(rows.dtype), w.ndim, precision="highest"),
+        members.linear,
+        weights,
+    )
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda t: t.astype(members.known.dtype), terms))
+
+
 def objectives(
     problem: Problem, scores: PyTree, members: Solution, allowed: Array
 ) -> tuple[Array, Array]:
-    """The finite part of each member's objective, and those allowed whom no −∞ sets back."""
-    dtype = members.known.dtype
+    """The finite part of each member's objective, less a constant; and those whom no −∞ sets back.
 
-    def products(weights: PyTree) -> Array:
-        terms = jax.tree.map(
-            lambda rows, w: jnp.tensordot(rows, w, w.ndim, precision="highest"),
-            members.linear,
-            weights,
-        )
-        return jax.tree.reduce(jnp.add, jax.tree.map(lambda t: t.astype(dtype), terms))
+    The constant is the best members' share of the largest score, which may be a huge fill.
+    """
+    sizes = members._replace(linear=jax.tree.map(abs, members.linear))
+    uses_closed = products(sizes, jax.tree.map(jnp.isneginf, scores)) > 0
+    are_ranks = jax.tree.leaves(jax.tree.map(_are_ranks, members.linear, problem.mask))
+    allowed &= ~uses_closed | jax.tree.reduce(jnp.logical_and, are_ranks)
+    held = lax.stop_gradient(scores)
+    infinite = jnp.where(allowed, products(members, infinite_signs(held)), -jnp.inf)
+    allowed &= infinite == infinite.max()
 
-    for rows, leaf, present in zip(
-        *map(jax.tree.leaves, (members.linear, scores, problem.mask)), strict=True
-    ):
-        uses_closed = jnp.tensordot(abs(rows), jnp.isneginf(leaf).astype(rows.dtype), leaf.ndim) > 0
-        allowed &= ~uses_closed | _are_ranks(rows, present)
-    infinite = jnp.where(allowed, products(lax.stop_gradient(infinite_signs(scores))), -jnp.inf)
-    return products(finite(scores)) + members.known, allowed & (infinite == infinite.max())
+    fill = largest(flat(finite(held)))
+    near = jax.tree.map(lambda leaf: is_near(leaf, fill.astype(leaf.dtype)), held)
+    rest = jax.tree.map(
+        lambda s, at: s - jnp.where(at, fill.astype(s.dtype), 0), finite(scores), near
+    )
+    share = jnp.sign(fill) * products(members, near)
+    behind = jnp.where(allowed, share - jnp.where(allowed, share, share.min()).max(), 0)
+    return products(members, rest) + abs(fill) * behind + members.known, allowed
 
 
 def _are_ranks(members: Array, present: Array) -> Array | bool:

@@ -82,3 +82,13 @@ def test_a_pool_reads_a_target_as_its_solver_does():
     with pytest.warns(UserWarning, match="start at 0"):
         close(loss(np.array([1.0, 2, 6]), np.array([0, 1, 2])), (23 + 13) / 2 - 23)
     assert np.isnan(jax.jit(loss)(np.zeros(3), np.array([1, 1, 1])))
+
+
+@pytest.mark.parametrize("huge", [-1e9, 1e9])
+def test_members_are_told_apart_beside_a_huge_score(huge):
+    first = 1 if huge < 0 else 3
+    orders = np.array([[2, 1, 3], [first, 4 - first, 2], [first, 2, 4 - first]])
+    pool, scores = po.Pool.of(po.ranks, orders, 4), np.array([huge, 1, 2])
+    close(pool(scores), orders[2 if huge < 0 else 1])
+    close(po.ranking_loss(pool, "pairwise")(scores, scores[[0, 2, 1]]), 1 / 2)
+    close(po.ranking_loss(pool, "pointwise")(scores, scores[[0, 2, 1]]), (4 + 1 + 1) / 3)
