@@ -14,6 +14,8 @@ from scheduling._kernels.lagrange import find_prices, no_prices
 from scheduling._kernels.problem import NEVER, prepare
 from scheduling._kernels.sweep import sweep
 from scheduling._methods import blocks, layered
+from scheduling._methods.jobs import JobSet
+from scheduling._methods.limits import Limits
 from tests.scheduling import plain
 
 GO_ON = np.zeros(1, np.int64)
@@ -140,3 +142,13 @@ def test_a_time_limit_lets_auto_go_on_to_a_proof():
     jobs = Instance(*long_first(40, 0))
     assert not solve(jobs, "beam", width=8).is_optimal
     assert solve(jobs, time_limit=600).is_optimal
+
+
+def test_a_block_that_runs_one_tick_into_the_next_is_joined_to_it(monkeypatch):
+    # Waiting for the second job gains 7 and ends at 12, which delays the last two jobs by 1 each.
+    p, r = [10, 1, 1, 1], [0, 1, 11, 11]
+    jobs, first = JobSet(np.array(p), np.array(r), None), np.arange(4)
+    monkeypatch.setattr(blocks.Blocks, "_split", lambda _, order: [order[:2], order[2:]])
+    found = blocks.Blocks(jobs, first, np.zeros(4, int), Limits())
+    found.refine(64)
+    assert found.cost == plain.cost(p, r, found.order) == plain.brute_force(p, r)

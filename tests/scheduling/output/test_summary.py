@@ -119,3 +119,15 @@ def test_progress_starts_late_gives_the_gap_and_leaves_no_line(capsys):
     err = capsys.readouterr().err
     assert "Solving: 3 s, best cost 1,010, 1% above the bound" in err
     assert err.endswith(" \r")
+
+
+def test_the_bound_on_a_weighted_wait_is_shared_among_the_weights():
+    # The second job waits 10 at a weight of 3. The cost is 10 + 33, or 8 above this bound.
+    result = in_order(Instance([10, 1], [0, 0], weights=[1, 3]), 35)
+    assert figures(result)["weighted mean wait"] == "7.5 (no schedule has less than 5.5)"
+
+
+def test_each_row_of_a_schedule_has_its_own_jobs_weight():
+    result = solve(Instance([5, 1, 2], [0, 0, 0], ["a", "b", "c"], weights=[1, 7, 3]))
+    rows = csv.DictReader(io.StringIO(result.render("csv")))
+    assert [(row["job"], row["weight"]) for row in rows] == [("b", "7"), ("c", "3"), ("a", "1")]

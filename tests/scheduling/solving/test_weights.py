@@ -1,3 +1,4 @@
+import math
 import pickle
 
 import numpy as np
@@ -6,6 +7,7 @@ from hypothesis import given, settings
 
 from scheduling import InputError, Instance, generate, solve
 from scheduling._methods.table import METHODS
+from scheduling._result import make_result
 from tests.scheduling import plain
 
 LEARNED = [name for name, method in METHODS.items() if method.is_learned]
@@ -103,3 +105,21 @@ def test_weights_are_kept_read_only_and_tell_instances_apart():
 def test_a_bad_weight_is_named(weights, message):
     with pytest.raises(InputError, match=message):
         Instance([1, 2], [0, 0], weights=weights)
+
+
+@pytest.mark.parametrize("weights", [None, [1, math.sqrt(2), math.pi] * 2])
+def test_times_that_share_no_unit_are_rounded_down_to_ticks(weights):
+    """Else a bound in ticks would not hold for the jobs themselves."""
+    p, r = np.sqrt([2, 3, 5, 7, 11, 13]) / 1e4, np.sqrt([0, 6, 10, 14, 15, 17]) * 1e4
+    ticks = Instance(p, r, weights=weights)._ticks
+    lost = np.concatenate([p - ticks.p * ticks.unit, r - ticks.r * ticks.unit])
+    assert lost.min() >= 0 and 0 < lost.max() < ticks.unit
+
+
+def test_an_optimum_in_ticks_is_no_proof_if_rounding_hid_a_part_of_the_cost():
+    # A far job of weight 0 makes the ticks so coarse that the first two lengths look alike.
+    p, w = [math.pi + 1e-3, math.pi, math.e], [math.sqrt(2), math.sqrt(2), 0]
+    jobs = Instance(p, [0, 0, 1e16 / math.e], weights=w)
+    assert jobs._ticks.p[0] == jobs._ticks.p[1] > 20
+    result = make_result(jobs, "wspt", np.arange(3), jobs._srpt.bound, "finished")
+    assert not result.is_optimal

@@ -1,5 +1,6 @@
 import json
 import warnings
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import scheduling
 from scheduling import Instance, train
 from scheduling._features.paper import by_release
 from scheduling._models.held_out import split
+from scheduling._models.linear import LinearModel
 from scheduling._models.report import LinearReport
 from scheduling._training.linear import settle_ties
 from tests.scheduling import plain
@@ -114,3 +116,9 @@ def test_settling_ties_keeps_the_cost_and_the_length_at_each_place(jobs, random)
     assert sorted(settled) == sorted(order)
     assert p[settled].tolist() == p[order].tolist()
     assert plain.cost(p, r, settled) == plain.cost(p, r, order)
+
+
+def test_noise_too_small_to_matter_leaves_each_job_its_own_score(model):
+    quiet = LinearModel(model.theta, 1e-12 * model.noise_scale, portable=True, ties_by_release=True)
+    plainly, noisy = islice(quiet._perturbed_scores(FRESH[0], np.random.default_rng(0)), 2)
+    np.testing.assert_allclose(noisy, plainly)
