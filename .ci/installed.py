@@ -12,6 +12,6 @@ for package in perturbopt, scheduling:
     assert (files(package) / "py.typed").is_file()
 
 jobs = scheduling.generate(100)
-for model in "linear", "published", "neural":
+for model in "linear", "cost", "published", "neural":
     result = scheduling.solve(jobs, "pmlh", model)
     assert result.total_completion_time < 1.1 * result.lower_bound, model

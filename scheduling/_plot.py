@@ -121,7 +121,7 @@ def plot_weights(
         raise InputError(
             f"only a linear model has a weight for each feature, not a {linear.kind} one"
         )
-    if linear.portable:  # Training put unit noise on the weights of standardised features.
+    if linear.portable:  # Its noise is of size 1 on the weights of standardised features.
         effects = linear.theta / np.where(linear.noise_scale > 0, linear.noise_scale, np.inf)
     else:
         effects = linear.theta * np.array(TABLE_1)[:, 1]

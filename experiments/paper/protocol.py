@@ -13,7 +13,7 @@ SIZES = (50, 60, 70, 80, 90, 100, 110, 120, 140, 160, 180, 200, 300, 500, 1000, 
 # "method:model". A learned method without a model takes the one that this run trains.
 METHODS = (
     *("rand", "pmlh", "imlh", "itmlh", "rdia", "rbs", "math"),
-    *("pmlh:published", "imlh:published"),
+    *("pmlh:published", "imlh:published", "pmlh:cost", "imlh:cost", "itmlh:cost"),
     *("srpt", "aprtf", "foresight", "beam", "auto", "exact"),
 )
 

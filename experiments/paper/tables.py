@@ -130,7 +130,7 @@ def _style(name: str) -> dict[str, str]:
     """The shape tells the method, and the colour the model, a classical method or our search."""
     method, _, model = name.partition(":")
     for color, markers in (
-        ({"": "C0", "published": "C9"}[model], _LEARNED),
+        ({"": "C0", "published": "C9", "cost": "C3"}[model], _LEARNED),
         ("C2", _SEARCHES),
         ("k", _CLASSICAL),
     ):

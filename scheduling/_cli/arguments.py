@@ -79,7 +79,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         metavar="M",
-        help="for pmlh, imlh and itmlh: linear (the default), published, neural or a model's file",
+        help="for pmlh, imlh and itmlh: linear (the default), cost, published, neural or a file",
     )
     add("--time-limit", type=_amount, metavar="SECONDS", help="then give the best schedule so far")
     add("--memory-limit", type=_amount, metavar="MB", help="for a search's tables")
@@ -135,8 +135,8 @@ def _train(parser: argparse.ArgumentParser) -> None:
         "--model",
         default="linear",
         metavar="M",
-        help="linear (the default) imitates optimal orders; neural, or a neural model's file, is "
-        "fine-tuned without labels",
+        help="linear (the default) imitates optimal orders; cost learns the same features "
+        "from costs alone; neural, or a neural model's file, is fine-tuned without labels",
     )
     add(
         "--count",

@@ -23,7 +23,7 @@ _FLAGS_OF = {
 
 
 def run(arguments: Namespace) -> int:
-    kind = "linear" if arguments.model == "linear" else "neural"
+    kind = arguments.model if arguments.model in ("linear", "cost") else "neural"
     _check_flags(arguments, kind)
     files = [file for path in arguments.files for file in _files_in(path)]
     outputs = [arguments.output, arguments.plot, arguments.labels, arguments.checkpoint]
@@ -60,10 +60,10 @@ def run(arguments: Namespace) -> int:
 def _check_flags(arguments: Namespace, kind: str) -> None:
     if arguments.files and arguments.count is not None:
         raise InputError("--count is for generated instances: give either it or files")
-    other = "neural" if kind == "linear" else "linear"
-    for name in _FLAGS_OF[other]:
-        if (value := getattr(arguments, name)) is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} is for the {other} model only")
+    for other, names in _FLAGS_OF.items():
+        for name in names if other != kind else ():
+            if (value := getattr(arguments, name)) is not None and value is not False:
+                raise InputError(f"--{name.replace('_', '-')} is for the {other} model only")
 
 
 def _check_weights(instances: list[Instance], arguments: Namespace, kind: str) -> None:
@@ -73,7 +73,7 @@ def _check_weights(instances: list[Instance], arguments: Namespace, kind: str) -
         raise InputError(
             "--weight-column is for files of jobs: generate --max-weight writes some with weights"
         )
-    if kind == "linear" and any(instance._weights_differ for instance in weighted):
+    if kind != "neural" and any(instance._weights_differ for instance in weighted):
         raise InputError(
             "a linear model is for jobs that all weigh the same: with weights, use --model neural, "
             "or solve --method foresight, which needs no training"

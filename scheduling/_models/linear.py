@@ -18,7 +18,7 @@ from scheduling._features.paper import (
 )
 from scheduling._instance import Instance, check_instance
 from scheduling._models.base import Model, finite_array
-from scheduling._models.report import LinearReport, read_report
+from scheduling._models.report import CostReport, LinearReport, read_report
 
 # Each feature's weight θ and standard deviation σ, from Table 1 of Parmentier and T'Kindt.
 TABLE_1 = (
@@ -137,6 +137,7 @@ class LinearModel(Model):
         return positions(jobs), listed
 
     def _to_json(self) -> dict[str, Any]:
+        is_from_costs = isinstance(self._held_out, CostReport)
         return {
             "theta": self.theta.tolist(),
             "noise_scale": self.noise_scale.tolist(),
@@ -146,10 +147,11 @@ class LinearModel(Model):
             "status": self.status,
             "ties_by_release": self.ties_by_release,
             "report": self._held_out and asdict(self._held_out),
-        }
+        } | ({"report_against": "cost"} if is_from_costs else {})
 
     @classmethod
     def _from_json(cls, fields: dict[str, Any]) -> "LinearModel":
+        report = CostReport if fields.get("report_against") == "cost" else LinearReport
         return cls(
             theta=fields["theta"],
             noise_scale=fields["noise_scale"],
@@ -158,7 +160,7 @@ class LinearModel(Model):
             converged=fields.get("converged"),
             status=fields.get("status"),
             ties_by_release=fields.get("ties_by_release", False),
-            held_out=read_report(LinearReport, fields.get("report")),
+            held_out=read_report(report, fields.get("report")),
         )
 
 

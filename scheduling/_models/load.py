@@ -10,12 +10,15 @@ from scheduling._errors import InputError
 from scheduling._models.base import FORMAT, VERSION, Model
 from scheduling._models.linear import LinearModel, published
 
-_SHIPPED = ("linear", "published", "neural")
+_SHIPPED = ("linear", "cost", "published", "neural")
 _LARGEST_FILE = 64 * 2**20
 
 
 def load_model(source: PathLike | Model) -> Model:
-    """A shipped model ("linear", "published" or "neural"), or the one saved at a path.
+    """A shipped model ("linear", "cost", "published" or "neural"), or the one saved at a path.
+
+    "linear" imitates optimal orders, as in the paper, and "published" has the paper's weights.
+    "cost" has the same features, learned from costs alone, and gives better schedules.
 
     Example:
         >>> load_model("published").theta.shape
@@ -25,7 +28,8 @@ def load_model(source: PathLike | Model) -> Model:
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a model is a name, a path or a Model, not {type(source).__name__}")
-    if source in _SHIPPED:
+    # Older releases took "cost" for a path, and a program that does so must still get its file.
+    if source in _SHIPPED and not (source == "cost" and os.path.isfile(source)):
         return shipped(source)
     try:
         with open(source, "rb") as file:

@@ -6,7 +6,7 @@ flatters nothing.
 """
 
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from scheduling._base.text import counted
 
@@ -53,10 +53,12 @@ class LinearReport:
     srpt: float
     aprtf: float
 
+    shipped_name: ClassVar[str] = "linear"
+
     @property
     def doubt(self) -> str | None:
         """Why the shipped model may be the better one, if it may."""
-        advice = 'use model="linear", or add instances.'
+        advice = f'use model="{self.shipped_name}", or add instances.'
         if self.after > self.shipped:
             return (
                 f"The trained model is worse than the shipped one on held-out instances, "
@@ -79,6 +81,12 @@ class LinearReport:
         lines = [f"Trained on {counted(self.trained_on, 'instance')}."]
         lines += _table(self.held_out, costs) if self.held_out else []
         return "\n".join(lines + ([self.doubt] if self.doubt else []))
+
+
+class CostReport(LinearReport):
+    """The same for a model that learned from costs, as the shipped one that it is held to did."""
+
+    shipped_name = "cost"
 
 
 def _table(held_out: int, costs: dict[str, float]) -> list[str]:

@@ -45,8 +45,8 @@ def solve(
         instance: The jobs.
         method: One of auto, exact, beam, pmlh, imlh, itmlh, foresight, srpt, wspt, rand; or, for
             jobs that all weigh the same, aprtf, rdia, rbs, math.
-        model: For pmlh, imlh and itmlh: "linear" (the default), "published", "neural", a path or
-            a `Model`.
+        model: For pmlh, imlh and itmlh: "linear" (the default), "cost", "published", "neural", a
+            path or a `Model`.
         time_limit: Seconds, compilation aside. Given one, auto improves until then or a proof.
         seed: For itmlh and rand.
         width: The beam's, for beam (64 by default) and for rbs and math (2).

@@ -12,11 +12,12 @@ from scheduling._features.paper import FEATURE_NAMES, by_release, portable_featu
 from scheduling._instance import Instance
 from scheduling._kernels.cost import cost
 from scheduling._kernels.sorting import order_ticks
+from scheduling._models import load
 from scheduling._models.held_out import gaps, split
 from scheduling._models.linear import LinearModel
-from scheduling._models.load import load_model
-from scheduling._models.report import LinearReport
+from scheduling._models.report import CostReport, LinearReport
 from scheduling._solving.label import TRAINING_MEMORY, label
+from scheduling._training.cost import fit_cost_model
 
 _WIDEST_ROW = 512
 
@@ -25,30 +26,38 @@ def train_linear_model(
     instances: Sequence[Instance],
     orders: Sequence[Ints] | None,
     *,
+    shipped: str,
     seed: int,
     num_samples: int | None,
     devices: Sequence[jax.Device] | None,
     progress: bool,
 ) -> LinearModel:
-    """A model that the rows' order has no say in, with its cost on held-out instances."""
+    """A model like the `shipped` "linear" or "cost", with its cost on held-out instances.
+
+    The rows' order has no say in it.
+    """
     held_out, training = map(np.sort, split(len(instances), np.random.default_rng(seed)))
     jobs, listed = zip(*(by_release(instances[index]) for index in training), strict=True)
-    if orders is None:
-        labels = label(listed, memory_limit=TRAINING_MEMORY, progress=progress)
-        targets = [result.order for result in labels]
+    if shipped == "cost":
+        model = fit_cost_model(listed, seed=seed, devices=devices, progress=progress)
     else:
-        targets = [positions(rows)[orders[i]] for rows, i in zip(jobs, training, strict=True)]
-    model = fit_linear_model(
-        listed,
-        list(map(settle_ties, listed, targets)),
-        seed=seed,
-        num_samples=num_samples,
-        devices=devices,
-        progress=progress,
-    )
-    model.ties_by_release = True
-    *costs, _ = gaps([instances[index] for index in held_out], load_model("linear"), model)
-    model._held_out = LinearReport(len(training), len(held_out), *costs)
+        if orders is None:
+            labels = label(listed, memory_limit=TRAINING_MEMORY, progress=progress)
+            targets = [result.order for result in labels]
+        else:
+            targets = [positions(rows)[orders[i]] for rows, i in zip(jobs, training, strict=True)]
+        model = fit_linear_model(
+            listed,
+            list(map(settle_ties, listed, targets)),
+            seed=seed,
+            num_samples=num_samples,
+            devices=devices,
+            progress=progress,
+        )
+        model.ties_by_release = True
+    *costs, _ = gaps([instances[index] for index in held_out], load.shipped(shipped), model)
+    report = CostReport if shipped == "cost" else LinearReport
+    model._held_out = report(len(training), len(held_out), *costs)
     return model
 
 

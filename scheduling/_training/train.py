@@ -37,16 +37,17 @@ def train(
 ) -> Model:
     """Learn a model for `solve` from instances of any sizes. Print `model.report` for a summary.
 
-    The linear model is the paper's: its sort imitates one good order for each instance. A neural
-    model needs no orders, as it learns from costs, and its jobs may have weights. A fifth of the
-    instances, up to 1,000, is held out for the report.
+    The linear model is the paper's: its sort imitates one good order for each instance. The cost
+    model has the same features and needs no orders: it minimises the cost of `pmlh` and `imlh`. A
+    neural model needs none either, and its jobs may have weights. A fifth of the instances, up to
+    1,000, is held out for the report.
 
     Args:
         instances: Those with fewer than two jobs are left out.
         orders: For the linear model, an order of each instance's jobs. By default they are those
             that `label` finds within 64 MB.
-        model: "linear" fits a new linear model. "neural", a neural `Model` or its path tunes that
-            model.
+        model: "linear" or "cost" fits a new model of that kind. "neural", a neural `Model` or its
+            path tunes that model.
         seed: Fixes which instances are held out, and all other chance.
         progress: Show progress bars.
         num_samples: For the linear model, sample the loss in place of its closed form.
@@ -56,8 +57,8 @@ def train(
         checkpoint: For a neural model, a file where progress is saved. The same call resumes.
 
     Warns:
-        UserWarning: The linear model is worse than the shipped one on the held-out instances, or
-            there are fewer than ten instances, which is too few to tell.
+        UserWarning: A linear or cost model is worse than the shipped one of its name on the
+            held-out instances, or there are fewer than ten instances, which is too few to tell.
 
     Raises:
         InputError: An option is not for this model, or the model would ignore the jobs' weights.
@@ -72,7 +73,9 @@ def train(
         raise InputError("there is nothing to learn from: no instance has two or more jobs")
     training = [instances[index] for index in useful]
 
-    if model == "linear":
+    if model != "linear":
+        _refuse("linear", orders=orders, num_samples=num_samples)
+    if model in ("linear", "cost"):
         _refuse("neural", steps=steps, checkpoint=checkpoint, from_scratch=from_scratch or None)
         for instance in training:
             refuse_weights(instance, "a linear model is")
@@ -80,6 +83,7 @@ def train(
         linear = train_linear_model(
             training,
             checked and [checked[index] for index in useful],
+            shipped=str(model),
             seed=seed,
             num_samples=num_samples,
             devices=devices,
@@ -90,7 +94,6 @@ def train(
         return linear
 
     start = _starting_model(model, from_scratch)
-    _refuse("linear", orders=orders, num_samples=num_samples)
     if len(training) < 2:
         raise InputError(
             "the neural model needs at least two instances of two or more jobs, as it holds some "
@@ -116,7 +119,7 @@ def _starting_model(model: PathLike | Model, from_scratch: bool) -> NeuralModel 
     start = load_model(model)
     if not isinstance(start, NeuralModel):
         raise InputError(
-            'only a neural model can be trained further: model="linear" fits a new linear one'
+            'only a neural model can be trained further: model="linear" or "cost" fits a new one'
         )
     if from_scratch:
         raise InputError('from_scratch would ignore the given model: use it with model="neural"')

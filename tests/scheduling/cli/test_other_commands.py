@@ -85,14 +85,25 @@ def test_the_neural_model_gets_the_files_and_its_flags_but_no_labels(cli):
     assert given.items() <= train.call_args.kwargs.items()
 
 
+def test_the_cost_model_gets_the_files_and_no_labels(cli):
+    model = scheduling.load_model("cost")
+    with mock.patch("scheduling._training.train.train", autospec=True, return_value=model) as train:
+        status, _, err = cli("train jobs.csv -o model.json --model cost")
+    assert status == 0 and "labelled" not in err
+    assert train.call_args.args == ([scheduling.read("jobs.csv")], None)
+    assert train.call_args.kwargs["model"] == "cost"
+
+
 def test_the_demo_compares_the_three_methods_with_the_optimum(cli, monkeypatch):
     for name, small in {"SIZES": (20,), "TRAINING_COPIES": 1, "TEST_COPIES": 1}.items():
         monkeypatch.setattr(demo, name, small)
+    monkeypatch.setattr("scheduling._training.cost._MOST_REPAIRED", 0)
     status, out, _ = cli("demo")
     rows = [line.split() for line in out.splitlines() if line.endswith(" ms")]
-    gaps = {method: float(gap.rstrip("%")) for method, gap, *_ in rows}
+    gaps = {(method, source): float(gap.rstrip("%")) for method, source, gap, *_ in rows}
     assert status == 0
-    assert 0 <= gaps["itmlh"] <= gaps["imlh"] < gaps["pmlh"] < 20
+    for source in "imitation", "costs":
+        assert 0 <= gaps["itmlh", source] <= gaps["imlh", source] < gaps["pmlh", source] < 20
 
 
 @pytest.mark.parametrize(
@@ -115,6 +126,8 @@ def test_the_demo_compares_the_three_methods_with_the_optimum(cli, monkeypatch):
         ("train empty -o model.json", "has no files"),
         ("train jobs.csv -o model.json --count 5", "either it or files"),
         ("train jobs.csv -o model.json --steps 5", "--steps is for the neural model"),
+        ("train jobs.csv -o model.json --model cost --labels l", "--labels is for the linear"),
+        ("train jobs.csv -o model.json --model cost --steps 5", "--steps is for the neural"),
         ("train jobs.csv -o model.json --model neural --time-limit 0", "for the linear model"),
     ],
 )

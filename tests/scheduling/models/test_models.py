@@ -119,7 +119,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, kind, where, noise, tru
 
 
 def test_an_unknown_name_lists_the_shipped_models():
-    with pytest.raises(InputError, match="linear, published, neural"):
+    with pytest.raises(InputError, match="linear, cost, published, neural"):
         load_model("nueral")
     with pytest.raises(InputError, match="not int"):
         load_model(3)
