@@ -16,8 +16,8 @@ from scheduling._models.linear import LinearModel
 # All three were chosen on generated instances.
 _REPAIR_WEIGHT = 4  # IMLH's gaps are several times smaller than PMLH's.
 _MOST_REPAIRED = 150  # Jobs. With more, the repairs would take most of the time.
-# Beside itMLH's unit noise on the weights of the standardised features. More noise gains a little on
-# small instances, and makes the repairs of large ones far slower.
+# Beside itMLH's unit noise on the weights of the standardised features. More noise gains a little
+# on small instances, and makes the repairs of large ones far slower.
 _SCORE_SPREAD = 20
 
 _GO_ON = np.zeros(1, np.int64)
