@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from scheduling._plot import plot_weights as plot_weights
     from scheduling._reading.read import read as read
     from scheduling._result import Result as Result
+    from scheduling._solving.evaluate import evaluate as evaluate
     from scheduling._solving.label import label as label
     from scheduling._solving.label_file import load_labels as load_labels
     from scheduling._solving.many import solve_many as solve_many
@@ -48,6 +49,7 @@ _HOMES = {
     "Instance": "_instance",
     "Model": "_models.base",
     "Result": "_result",
+    "evaluate": "_solving.evaluate",
     "features": "_jax.public",
     "generate": "_generate",
     "label": "_solving.label",

@@ -45,6 +45,7 @@ class Instance:
     """
 
     _clock = Clock()  # `read` sets it, where a file has units or timestamps.
+    _cluster_flag: str | None = None  # And this, where a file has processors that it did not use.
     _w: Times | None = None  # Also for pickles that were made before there were weights.
 
     def __init__(

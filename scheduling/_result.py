@@ -28,15 +28,22 @@ _STATUS: dict[StopReason, str] = {
     "memory_limit": "The search stopped at its memory limit, with the best schedule so far.",
     "interrupted": "The search was interrupted, with the best schedule so far.",
 }
+_WITHOUT_PROOF = {
+    "exact": (
+        "There is no proof, because of rounding: the times or weights span more digits than the "
+        "search holds."
+    ),
+    "given": "The order is not proved optimal.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A schedule, its cost, and what is known of its quality. `solve` returns one.
+    """A schedule, its cost, and what is known of its quality. `solve` and `evaluate` return one.
 
     Attributes:
         instance: The jobs.
-        method: The name of the method that made the schedule.
+        method: The name of the method that made the schedule, or "given" from `evaluate`.
         order: The jobs' indices, first to last.
         start_times: When each job starts, by job index.
         completion_times: When each job ends, by job index.
@@ -64,12 +71,18 @@ class Result:
 
     @property
     def is_optimal(self) -> bool:
-        """True only with a proof."""
+        """True only with a proof.
+
+        If all times and weights are whole, no order costs less. With fractions, none costs less by
+        more than 10⁻⁹ of the cost, or 10⁻⁶ if the weights differ.
+        """
         return self.stop_reason == "optimal"
 
     @property
     def status(self) -> str:
         """Why the method stopped, in a sentence."""
+        if self.stop_reason == "finished":
+            return _WITHOUT_PROOF.get(self.method, _STATUS["finished"])
         return _STATUS[self.stop_reason]
 
     @property
@@ -104,12 +117,14 @@ class Result:
         return to_html(self._timetable())
 
     def _timetable(self) -> Timetable:
+        p, r = self.instance.processing_times, self.instance.release_times
         return Timetable(
             instance=self.instance,
             method=self.method,
             order=self.order,
             start_times=self.start_times,
             completion_times=self.completion_times,
+            starts_by_arrival=_starts_by_job(p, r, np.argsort(r, kind="stable")),
             total_completion_time=self.total_completion_time,
             total_flow_time=self.total_flow_time,
             cost=self.cost,
@@ -124,9 +139,7 @@ def make_result(
     instance: Instance, method: str, order: Ints, bound: int, stop_reason: StopReason
 ) -> Result:
     """Time `order` on the instance's own clock. `bound` is a lower bound in ticks."""
-    starts = _start_times(instance.processing_times[order], instance.release_times[order])
-    start_times = np.empty_like(starts)
-    start_times[order] = starts
+    start_times = _starts_by_job(instance.processing_times, instance.release_times, order)
     completion_times = start_times + instance.processing_times
     total = _total(completion_times)
     cost = total if instance.weights is None else _total(completion_times, instance.weights)
@@ -135,8 +148,10 @@ def make_result(
         is_proved = cost == lower_bound
     else:
         # A sum of n fractional times is uncertain by about n roundings, so the proof is in ticks.
-        lower_bound = max(0.0, lower_bound - (len(order) + 8) * math.ulp(cost))
-        is_proved = cost == 0 or _is_proved_in_ticks(instance, order, bound, lower_bound / cost)
+        rounding = (len(order) + 8) * math.ulp(cost)
+        lower_bound = max(0.0, lower_bound - rounding)
+        gap = cost - lower_bound - 3 * rounding
+        is_proved = cost == 0 or _is_proved_in_ticks(instance, order, bound, cost, gap)
     if is_proved:
         lower_bound, stop_reason = cost, "optimal"
     return Result(
@@ -145,21 +160,31 @@ def make_result(
 
 
 def cost_of_ticks(instance: Instance, cost: int) -> int | float:
-    """A cost in ticks, on the instance's own clock and in its own weights."""
+    """A cost in ticks, on the instance's own clock and in its own weights, never overstated."""
     ticks = instance._ticks
     weight = len(instance) if instance.weights is None else _total(instance.weights)
-    return ticks.origin * weight + ticks.unit * int(cost) * ticks.weight_unit
+    cost = max(0, int(cost) - ticks.raised * ticks.horizon) if ticks.raised else int(cost)
+    return ticks.origin * weight + ticks.unit * cost * ticks.weight_unit
 
 
-def _is_proved_in_ticks(instance: Instance, order: Ints, bound: int, share: float) -> bool:
-    """Whether `order` costs `bound` in ticks, and rounding to ticks kept nearly all of its cost."""
+def _is_proved_in_ticks(
+    instance: Instance, order: Ints, bound: int, cost: float, gap: float
+) -> bool:
+    """Whether only rounding to ticks keeps `order` from `bound`, and the `gap` is tolerable."""
     ticks = instance._ticks
     p, r = ticks.p[order], ticks.r[order]
-    ends = _start_times(p, r) + p
+    ends, cost = _start_times(p, r) + p, cost - cost_of_ticks(instance, 0)
     if ticks.w is None:
-        return bool(ends.sum() <= bound) and share >= 1 - 1e-9
+        return bool(ends.sum() <= bound) and gap <= 1e-9 * cost
     # Times and weights that have no unit get half of the bits each.
-    return bool(ends @ ticks.w[order] <= bound) and share >= 1 - 1e-6
+    is_best = int(ends @ ticks.w[order]) <= bound + ticks.rounded * ticks.horizon
+    return is_best and gap <= 1e-6 * cost
+
+
+def _starts_by_job(p: np.ndarray, r: np.ndarray, order: Ints) -> np.ndarray:
+    starts = np.empty_like(p)
+    starts[order] = _start_times(p[order], r[order])
+    return starts
 
 
 def _start_times(p: np.ndarray, r: np.ndarray) -> np.ndarray:

@@ -20,7 +20,8 @@ class Ticks(NamedTuple):
     """Times such that a release is `origin + unit * r`, and a processing time `unit * p`.
 
     A weight is `weight_unit * w`. Where all jobs weigh the same, `w` is None and stands for ones.
-    Numbers that share no unit are rounded down, so a lower bound in ticks holds for them too.
+    Numbers that share no unit are rounded down, so a lower bound in ticks holds for them too. But
+    a positive weight is at least one tick, and a bound must allow for those that were `raised`.
     """
 
     p: Ints
@@ -29,6 +30,13 @@ class Ticks(NamedTuple):
     origin: int | float
     w: Ints | None = None
     weight_unit: int | float = 1
+    rounded: int = 0  # How many weights are no multiple of their unit.
+    raised: int = 0  # How many of those were rounded up.
+
+    @property
+    def horizon(self) -> int:
+        """No job ends later, unless the machine idles for nothing."""
+        return int(self.r.max(initial=0)) + int(self.p.sum())
 
 
 def to_ticks(p: Times, r: Times, w: Times | None = None) -> Ticks:
@@ -47,13 +55,24 @@ def to_ticks(p: Times, r: Times, w: Times | None = None) -> Ticks:
     # The horizon times the total weight must fit. If it does not, each keeps half of the bits,
     # and gets those that the other does not need.
     room = max(LARGEST_TOTAL / max(horizon / unit, 1), math.sqrt(LARGEST_TOTAL))
-    total = float(w.sum(dtype=np.float64))
-    weights, weight_unit = _in_units(w, n, float(w.max()), total / room)
+    weights, weight_unit, rounded = weights_in_ticks(w, room)
     if (finest := horizon * (int(weights.sum()) / LARGEST_TOTAL)) > unit:
         ticks, unit = _in_units(times, n, largest, finest)
     if weights.min() == weights.max():  # They differed by rounding alone.
         return Ticks(ticks[:n], ticks[n:], unit, origin, None, weight_unit * int(weights[0]))
-    return Ticks(ticks[:n], ticks[n:], unit, origin, weights, weight_unit)
+    raised = int(np.count_nonzero((w > 0) & (w < weight_unit))) if rounded else 0
+    return Ticks(ticks[:n], ticks[n:], unit, origin, weights, weight_unit, rounded, raised)
+
+
+def weights_in_ticks(w: Times, room: float) -> tuple[Ints, int | float, int]:
+    """Whole weights that sum to at most about `room`, their unit, and how many were rounded."""
+    largest, finest = float(w.max()), float(w.sum(dtype=np.float64)) / room
+    # A weight that is lost in the rounding of the largest would pass for a multiple of any unit.
+    may_share = w[w > 0].min() > 4 * math.ulp(largest)
+    ticks, unit = _in_units(w, len(w), largest if may_share else math.inf, finest)
+    ticks = np.maximum(ticks, w > 0)
+    error = 0 if w.dtype.kind == "i" or not may_share else 8 * math.ulp(largest)
+    return ticks, unit, int(np.count_nonzero(abs(w - ticks * unit) > error))
 
 
 def _in_units(values: Any, n: int, largest: float, finest: float) -> tuple[Ints, int | float]:

@@ -20,6 +20,11 @@ _READING = {
     "release_column": ("COLUMN", "the release times, likewise"),
     "weight_column": ("COLUMN", "the weights, likewise; larger is more urgent. Default: none"),
     "no_releases": (None, "every job is available at time 0"),
+    "cluster_size": (
+        "N",
+        "take a job's length as its share of a cluster of N processors; auto: the log's own N",
+    ),
+    "processors_column": ("COLUMN", "each job's processors, for --cluster-size"),
     "separator": ("CHARACTER", "one character, tab or space"),
     "decimal": ("MARK", "point or comma"),
     "date_order": ("ORDER", ", ".join(DATE_ORDERS)),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduling._base.arrays import Ints
+from scheduling._base.arrays import Ints, Times
 from scheduling._kernels.cost import completion_times, cost
 
 
@@ -38,10 +38,11 @@ class JobSet(NamedTuple):
         weight = len(self.p) if self.w is None else int(self.w.sum())
         return gap * len(self.p) / (weight * max(1, int(self.p.sum())))
 
-    def best_of(self, first: Ints, second: Ints) -> Ints:
+    def best_of(self, first: Ints, second: Ints, weights: Times | None = None) -> Ints:
         """An order that is as good as both, with the cheaper one's jobs between any two meetings.
 
-        They meet where they have run the same jobs, and can start the rest at the same time.
+        They meet where they have run the same jobs, and can start the rest at the same time. Given
+        `weights`, those price the orders, in place of the ticks.
         """
         if len(first) == 1:
             return first
@@ -49,7 +50,12 @@ class JobSet(NamedTuple):
         idle = self.idle_after(first), self.idle_after(second)
         meets &= np.minimum(idle[0], 0) == np.minimum(idle[1], 0)
         starts = np.flatnonzero(np.append(True, meets))
-        gains = np.add.reduceat(self.costs(first) - self.costs(second), starts) > 0
+        if weights is None:
+            savings: Times = self.costs(first) - self.costs(second)
+        else:  # By job, so that a heavy job that stays where it is adds exactly 0.
+            ends = self.ends(second)[np.argsort(second)]
+            savings = (self.ends(first) - ends[first]) * weights[first].astype(np.float64)
+        gains = np.add.reduceat(savings, starts) > 0
         return np.where(np.repeat(gains, np.diff(starts, append=len(first))), second, first)
 
 

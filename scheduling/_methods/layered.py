@@ -13,6 +13,7 @@ from scheduling._kernels.sorting import order_ticks
 from scheduling._kernels.srpt import Preemptive, srpt
 from scheduling._methods.blocks import Block, Blocks
 from scheduling._methods.jobs import JobSet
+from scheduling._methods.light import orders_for_light_jobs
 from scheduling._methods.limits import Limits
 from scheduling._methods.moves import Mover
 from scheduling._methods.task import Answer, Task
@@ -39,15 +40,27 @@ def exact(task: Task) -> Answer:
 
 def _solve(task: Task, strategy: Callable[["_Search"], None]) -> Answer:
     """Jobs of weight 0 go last, where they delay nobody. The search never sees them."""
-    jobs = JobSet(task.p, task.r, task.w)
-    if task.w is None or task.w.min() > 0:
-        return _Search(jobs, task.srpt, task.limits).run(strategy)
-    heavy, order = np.flatnonzero(task.w), task.srpt.order
-    p, r, w = task.p[heavy], task.r[heavy], task.w[heavy]
-    unit = int(w[0]) if w.min() == w.max() else 1
-    jobs = JobSet(p, r, None if w.min() == w.max() else w)
-    found, bound = _Search(jobs, srpt(*jobs), task.limits, unit).run(strategy)
-    return np.append(heavy[found], order[task.w[order] == 0]), bound
+    jobs, weights, limits = JobSet(task.p, task.r, task.w), task.instance.weights, task.limits
+    if task.w is None or (task.w.min() > 0 and not task.instance._ticks.rounded):
+        return _Search(jobs, task.srpt, limits).run(strategy)
+
+    def quickly(jobs: JobSet) -> Ints:
+        search = _Search(jobs, srpt(*jobs), limits)
+        search.start()
+        return search.blocks.order
+
+    assert weights is not None
+    counted, order = np.flatnonzero(task.w), task.srpt.order
+    jobs, weights, others = jobs.take(counted), weights[counted], []
+    if task.instance._ticks.rounded:  # Before the search, which may use all of the time.
+        others = orders_for_light_jobs(jobs, weights, quickly)
+    unit = int(task.w.max()) if task.w[counted].min() == task.w.max() else 0
+    jobs = jobs._replace(w=None) if unit else jobs
+    relaxed = task.srpt if len(counted) == len(order) else srpt(*jobs)
+    found, bound = _Search(jobs, relaxed, limits, unit or 1).run(strategy)
+    for other in others:
+        found = jobs.best_of(found, other, weights)
+    return np.append(counted[found], order[task.w[order] == 0]), bound
 
 
 def _usual_width(jobs: JobSet) -> int:

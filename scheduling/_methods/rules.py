@@ -9,6 +9,10 @@ from scheduling._kernels.sorting import order_ticks
 from scheduling._methods.task import Answer, Task
 
 
+def fifo(task: Task) -> Answer:
+    return np.argsort(task.instance.release_times, kind="stable"), task.srpt.bound
+
+
 def srpt(task: Task) -> Answer:
     return task.srpt.order.copy(), task.srpt.bound
 

@@ -22,6 +22,7 @@ METHODS = {
     "foresight": Method(
         "foresight.foresight", "the cheapest of six rules that see jobs coming", is_search=False
     ),
+    "fifo": Method("rules.fifo", "first in, first out: the order of arrival", is_search=False),
     "srpt": Method("rules.srpt", "the order in which SRPT completes jobs", is_search=False),
     "wspt": Method("rules.wspt", "start the job of least length per weight", is_search=False),
     "aprtf": Method("rules.aprtf", "Chu's dispatching rule", is_search=False, instead="foresight"),

@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from scheduling._base.text import counted, shorten
 from scheduling._clock import NANOSECONDS, SECOND
 from scheduling._output.timetable import Timetable
 
+if TYPE_CHECKING:
+    from scheduling._base.arrays import Times
+    from scheduling._instance import Instance
+
+_OVERLOAD = 3  # The work over the span of the releases, beyond which the summary mentions it.
 _SYMBOLS = dict(zip(NANOSECONDS, ("ns", "us", "ms", "s", "min", "h"), strict=False))
 
 
@@ -24,13 +29,16 @@ def summary(timetable: Timetable) -> str:
 def headline(timetable: Timetable) -> str:
     """What was done, and how it ended."""
     jobs = counted(len(timetable.order), "job")
-    return f"{jobs} scheduled by {timetable.method}. {timetable.status}"
+    how = (
+        "in the order given" if timetable.method == "given" else f"scheduled by {timetable.method}"
+    )
+    return f"{jobs} {how}. {timetable.status}"
 
 
 def figures(timetable: Timetable) -> dict[str, str]:
     """The mean wait, the cost and the bound, as text under their labels."""
     clock, cost, bound = timetable.instance._clock, timetable.cost, timetable.lower_bound
-    lines = waits(timetable)
+    lines = waits(timetable) | _against_arrival(timetable)
     lines["total completion time"] = _total(timetable.total_completion_time, clock.unit)
     if timetable.instance.weights is not None:
         lines["weighted total"] = _total(cost, clock.unit)
@@ -43,6 +51,35 @@ def figures(timetable: Timetable) -> dict[str, str]:
     if clock.origin is not None:
         lines["counted from"] = str(clock.origin)
         lines["last job ends"] = str(clock.timestamp(timetable.completion_times.max().item()))
+    return lines | _load(timetable)
+
+
+def _against_arrival(timetable: Timetable) -> dict[str, str]:
+    """The mean wait that the schedule minimises, if the jobs ran in the order of their releases."""
+    if not len(timetable.order) or timetable.method == "fifo":
+        return {}
+    instance, unit = timetable.instance, timetable.instance.unit
+    _, own = _mean_waits(instance, timetable.start_times).popitem()
+    label, other = _mean_waits(instance, timetable.starts_by_arrival).popitem()
+    change = readable(abs(other - own), unit) + (
+        f" ({_share(abs(other - own), other)})" if other else ""
+    )
+    verdict = f"{'saves' if own < other else 'adds'} {change}"
+    if abs(own - other) <= 1e-9 * other:
+        verdict = "saves nothing"
+    return {"in order of arrival": f"{label} {readable(other, unit)}; this plan {verdict}"}
+
+
+def _load(timetable: Timetable) -> dict[str, str]:
+    """A note if most of the waiting is for work that one machine cannot keep up with."""
+    instance, releases = timetable.instance, timetable.instance.release_times
+    span = float(releases.max() - releases.min()) if len(releases) else 0
+    work = float(instance.processing_times.sum(dtype=float))
+    if not 0 < _OVERLOAD * span < work:
+        return {}
+    lines = {"load": f"the work is {_rounded(work / span)} times the span of the releases"}
+    if instance._cluster_flag:
+        lines["for a cluster's log"] = f"give {instance._cluster_flag}"
     return lines
 
 
@@ -61,10 +98,8 @@ def waits(timetable: Timetable, with_bound: bool = True) -> dict[str, str]:
     instance, n = timetable.instance, len(timetable.order)
     if n == 0:
         return {}
-    wait = (timetable.start_times - instance.release_times).astype(float)
-    means, weight = {"mean wait": float(wait.mean())}, float(n)
-    if instance.weights is not None and (weight := float(instance.weights.sum(dtype=float))):
-        means["weighted mean wait"] = float((wait * instance.weights).sum()) / weight
+    means = _mean_waits(instance, timetable.start_times)
+    weight = n if instance.weights is None else float(instance.weights.sum(dtype=float))
     lines = {label: readable(mean, instance.unit) for label, mean in means.items()}
     if with_bound and timetable.lower_bound < timetable.cost:
         label, mean = means.popitem()
@@ -75,9 +110,21 @@ def waits(timetable: Timetable, with_bound: bool = True) -> dict[str, str]:
     return lines
 
 
+def _mean_waits(instance: "Instance", starts: "Times") -> dict[str, float]:
+    wait = (starts - instance.release_times).astype(float)
+    means = {"mean wait": float(wait.mean())}
+    if instance.weights is not None and (weight := float(instance.weights.sum(dtype=float))):
+        means["weighted mean wait"] = float((wait * instance.weights).sum()) / weight
+    return means
+
+
+def _share(part: float, whole: float) -> str:
+    return f"{_rounded(100 * part / whole)}%"
+
+
 def above(cost: float, bound: float) -> str:
     """By how much a cost passes a positive bound."""
-    return f"{_rounded(100 * (cost - bound) / bound)}%"
+    return _share(cost - bound, bound)
 
 
 def readable(time: float, unit: str | None, rounding: Callable[[float], int] = round) -> str:

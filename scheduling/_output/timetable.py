@@ -17,6 +17,7 @@ class Timetable(NamedTuple):
     order: "Ints"
     start_times: "Times"
     completion_times: "Times"
+    starts_by_arrival: "Times"  # If the jobs ran in the order of their releases.
     total_completion_time: int | float
     total_flow_time: int | float
     cost: int | float

@@ -113,9 +113,7 @@ def _jobs(table: Table, options: Options) -> Instance:
     instance._clock = clock
     if options.cluster_size is None and "processors" in table.layout.others:
         # For the summary, should the work be far more than the span of the releases.
-        vars(instance)["_cluster_flag"] = flag(
-            "cluster_size", "auto" if table.cluster_size else "N"
-        )
+        instance._cluster_flag = flag("cluster_size", "auto" if table.cluster_size else "N")
     if len(instance) == 0:
         options.warnings.append("it holds no jobs")
     return instance
