@@ -131,7 +131,7 @@ def test_the_gallery_shortens_the_waits_of_a_log(example):
         ends.append(max(ends[-1], release) + math.ceil(seconds * processors / 100))
     Path(manual.LOG).write_bytes(gzip.compress("\n".join(lines).encode()))
     page = example("gallery/job-log.md")
-    assert (page.starts["In order of arrival"] + page.lengths).tolist() == ends[1:]
+    assert (page.starts["In order of arrival"] + page.jobs.processing_times).tolist() == ends[1:]
     assert min(page.starts, key=lambda name: page.starts[name].sum()) == "auto"
 
 

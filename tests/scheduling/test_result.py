@@ -46,8 +46,10 @@ def test_the_summary_gives_the_cost_the_bound_and_the_order():
     assert repr(make_result(instance, "rand", np.array([1, 0]), 1000, "finished")).split("\n") == [
         "2 jobs scheduled by rand. The method ran to its end, without a proof of optimality.",
         "  mean wait              100",
+        "  in order of arrival    mean wait 400; this plan saves 300 (74.9%)",
         "  total completion time  1,302",
         "  lower bound            1,000 (the cost is 30.2% above it)",
+        "  load                   the work is 10 times the span of the releases",
         "  order                  short, long",
     ]
 

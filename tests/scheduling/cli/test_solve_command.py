@@ -197,3 +197,12 @@ def test_every_real_day_gets_a_true_schedule(cli):
             now = max(now, int(job["release_time"])) + int(job["processing_time"])
             total += now
         assert (jobs, result["total_completion_time"]) == ({}, total)
+
+
+def test_a_clusters_log_takes_one_flag(cli):
+    rows = (f"{job} {10 * job} 0 100 {job} -1 -1 2 200 -1 1 1 1 1 1 1 -1 -1" for job in (1, 2))
+    Path("log.swf").write_text("; MaxProcs: 20\n" + "\n".join(rows))
+    assert "--cluster-size auto" in cli("solve log.swf").out
+    for size, ends in ("auto", [15, 30]), ("10", [20, 40]):
+        plan = json.loads(cli(f"solve log.swf --cluster-size {size} --method fifo --json").out)
+        assert plan["completion_times"] == ends

@@ -61,6 +61,8 @@ def test_a_weighted_summary_tells_the_cost_from_the_total(weighted):
     assert figures(weighted) == {
         "mean wait": "4",
         "weighted mean wait": "0.381",
+        "in order of arrival": "weighted mean wait 0.381; this plan saves nothing",
+        "load": "the work is 10 times the span of the releases",
         "total completion time": "19",
         "weighted total": "95",
         "lower bound": "95",

@@ -29,7 +29,7 @@ def test_an_order_may_be_indices_or_names(kind):
 
 def test_an_order_has_a_table_and_a_chart(tmp_path):
     result = evaluate(JOBS, [2, 1, 0])
-    assert result.render("csv").splitlines()[1].startswith("sand,1,2,1,3")
+    assert result.render("csv").splitlines()[1] == '"sand",1,2,1,3,0'
     assert result.summary().startswith("3 jobs in the order given. The order is not proved")
     plot_schedule(result, tmp_path / "plan.svg")
     assert (tmp_path / "plan.svg").stat().st_size
