@@ -79,10 +79,10 @@ def slopes(mixture: ActiveSet, gradient: Array, vertices: Array, known: Array) -
 
 def only(vertex: Array, known: Array, slots: int) -> ActiveSet:
     """The set of one vertex."""
-    first, vertices = jnp.arange(slots) == 0, jnp.repeat(vertex[None], slots, 0)
+    first, vertices = jnp.arange(slots) == 0, lax.broadcast(vertex, (slots,))
     return ActiveSet(
         vertices=vertices,
-        known=jnp.repeat(known[None], slots),
+        known=lax.broadcast(known, (slots,)),
         weights=first.astype(vertex.dtype),
         duals=jnp.zeros_like(vertices),
         active=first,

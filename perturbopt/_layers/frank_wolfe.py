@@ -159,7 +159,7 @@ def _with_slots(search: _Search, slots: int) -> _Search:
 def _start(first: _Vertex, slots: int) -> _Search:
     return _Search(
         mixture=only(first.linear, first.known, slots),
-        outputs=jax.tree.map(lambda leaf: jnp.repeat(leaf[None], slots, 0), first.output),
+        outputs=jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots,)), first.output),
         spans=jnp.zeros_like(first.linear),
         gap=jnp.zeros_like(first.known),
         slack=jnp.ones_like(first.known),

@@ -227,7 +227,9 @@ def _add(pool: Pool, solutions: PyTree) -> Pool:
             sound &= ~jnp.isnan(new).any()
         enters, place = sound & ~same.any(), pool.added % capacity
         stored = jax.tree.map(
-            lambda old, new: old.at[place].set(jnp.where(enters, new, old[place])),
+            lambda old, new: lax.dynamic_update_index_in_dim(
+                old, jnp.where(enters, new, old[place]), place, 0
+            ),
             pool.solutions,
             solution,
         )
