@@ -189,7 +189,7 @@ def _advance(search: _Search, goal: Goal, vertex: _Vertex, tolerance: Array) -> 
         mixture=mixture,
         outputs=_store(search.outputs, slot, vertex.output),
         gap=jnp.where(search.pending, gap, search.gap),
-        slack=jnp.where(stalls, 1.25 * search.slack, search.slack),
+        slack=search.slack * (1 + stalls.astype(gap.dtype) / 4),
         pending=pending,
     )
 
@@ -226,7 +226,7 @@ def _widen(search: _Search, goal: Goal, vertex: _Vertex) -> _Search:
     gap, rounding = _assess(search.mixture, goal, vertex)
     ties = search.pending & (gap >= -4 * search.slack * rounding)
     mixture, slot = with_vertex(search.mixture, vertex.linear, vertex.known, ties, jnp.array(False))
-    misses = jnp.where(slot.any(), 0, search.misses + 1)
+    misses = (search.misses + 1) * (~slot.any()).astype(jnp.int32)
     return search._replace(
         mixture=mixture,
         outputs=_store(search.outputs, slot, vertex.output),

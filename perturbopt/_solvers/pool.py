@@ -219,17 +219,17 @@ def _are_ranks(members: Array, present: Array) -> Array | bool:
 @jax.jit
 def _add(pool: Pool, solutions: PyTree) -> Pool:
     capacity = len(jax.tree.leaves(pool.solutions)[0])
+    places = np.arange(capacity, dtype=np.int32)
 
     def add_one(pool: Pool, solution: PyTree) -> tuple[Pool, None]:
-        same, sound = jnp.arange(capacity, dtype=jnp.int32) < pool.size, jnp.bool_(True)
+        same, sound = places < pool.size, jnp.bool_(True)
         for old, new in zip(*map(jax.tree.leaves, (pool.solutions, solution)), strict=True):
             same &= (old == new[None]).all(range(1, old.ndim))
             sound &= ~jnp.isnan(new).any()
-        enters, place = sound & ~same.any(), pool.added % capacity
+        enters = sound & ~same.any()
+        taken = enters & (places == pool.added % capacity)
         stored = jax.tree.map(
-            lambda old, new: lax.dynamic_update_index_in_dim(
-                old, jnp.where(enters, new, old[place]), place, 0
-            ),
+            lambda old, new: jnp.where(jnp.expand_dims(taken, range(1, old.ndim)), new[None], old),
             pool.solutions,
             solution,
         )
