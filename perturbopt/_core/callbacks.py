@@ -1,7 +1,8 @@
 """The two ways in which a compiled program calls NumPy code."""
 
-import _thread
 import collections
+import ctypes
+import functools
 import logging
 import threading
 from collections.abc import Callable, Sequence
@@ -40,8 +41,8 @@ def through_buffers(
             for slot in slots:
                 np.asarray(slot)[...] = np.nan
             in_main = threading.current_thread() is threading.main_thread()
-            if in_main and isinstance(error, KeyboardInterrupt):
-                slots.append(_InterruptLater())
+            if in_main and isinstance(error, KeyboardInterrupt | SystemExit):
+                slots.append(_raised_when_dropped(error.with_traceback(None)))
             elif _all_fail(failures):
                 raise
             elif isinstance(error, Exception):
@@ -50,10 +51,15 @@ def through_buffers(
     return buffer_callback(callback, results)(*operands)
 
 
-class _InterruptLater:
-    """Repeats a Ctrl-C once JAX has left the callback, where it would become a `ValueError`."""
+def _raised_when_dropped(error: BaseException) -> object:
+    """Repeats an interrupt or exit once JAX has left the callback, where it would become an error.
 
-    __del__ = _thread.interrupt_main
+    Python raises it at this thread's next line, so no line may run in `__del__`. It takes a class.
+    """
+    kind = type(type(error).__name__, (type(error),), {"__new__": lambda *_: error})
+    arguments = ctypes.c_ulong(threading.get_ident()), ctypes.py_object(kind)
+    repeat = functools.partial(ctypes.pythonapi.PyThreadState_SetAsyncExc, *arguments)
+    return type("Repeat", (), {"__del__": staticmethod(repeat)})()
 
 
 def _all_fail(failures: threading.Barrier) -> bool:

@@ -4,9 +4,11 @@ A host call is a primitive of its own. Outside `jit` it is a plain call, so noth
 exceptions keep their type. Under `jit` it becomes one of the callbacks of `callbacks.py`.
 """
 
+import copy
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from perturbopt._core.callbacks import through_buffers, through_copies
 from perturbopt._core.checks import as_real, float_dtype
+from perturbopt._core.watch import hear_signals
 
 
 def call_on_host(function: Callable[..., Sequence[np.ndarray]], output: object, *args: Any) -> Any:
@@ -39,7 +42,8 @@ def call_on_host(function: Callable[..., Sequence[np.ndarray]], output: object, 
     fixed = tuple(None if i in places else _snapshot(leaf) for i, leaf in enumerate(leaves))
     results, result_structure = jax.tree.flatten(output)
     call = _Call(function, structure, fixed, places, tuple(results))
-    return jax.tree.unflatten(result_structure, _host_callback.bind(*operands, call=call, depth=0))
+    outputs = _host_callback.bind(*operands, call=call, depth=0, life=_life_of(call))
+    return jax.tree.unflatten(result_structure, outputs)
 
 
 def as_host_array(name: str, value: Any) -> Array | np.ndarray:
@@ -128,6 +132,23 @@ class _Call:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
 
+_lives: weakref.WeakValueDictionary[_Call, Jaxpr] = weakref.WeakValueDictionary()
+
+
+def _life_of(call: _Call) -> Jaxpr:
+    """An empty program, which lives as long as a trace that has this call.
+
+    JAX's caches keep a primitive's parameters, and so the call's arrays, until a program among
+    them dies.
+    """
+    return _lives.setdefault(call, copy.copy(_empty_program()))
+
+
+@functools.cache
+def _empty_program() -> Jaxpr:
+    return jax.make_jaxpr(lambda: ())().jaxpr
+
+
 def _batch_shape(depth: int, arrays: Sequence[Any]) -> tuple[int, ...]:
     batch = [1] * depth
     for array in arrays:
@@ -142,7 +163,7 @@ _host_callback.multiple_results = True
 
 
 @_host_callback.def_impl
-def _run_at_once(*operands: Any, call: _Call, depth: int) -> list[Array]:
+def _run_at_once(*operands: Any, call: _Call, depth: int, life: Jaxpr) -> list[Array]:
     results = call.run(depth, [np.asarray(operand) for operand in operands])
     placed = [array for array in operands if isinstance(array, jax.Array) and array.committed]
     if not placed:
@@ -155,7 +176,7 @@ def _run_at_once(*operands: Any, call: _Call, depth: int) -> list[Array]:
 
 
 @_host_callback.def_abstract_eval
-def _result_types(*types: Any, call: _Call, depth: int) -> list:
+def _result_types(*types: Any, call: _Call, depth: int, life: Jaxpr) -> list:
     model, spec = _common_type(types), _batch_spec(depth, types)
     return [
         model.update(
@@ -182,25 +203,27 @@ def _batch_spec(depth: int, types: Sequence[Any]) -> list:
     return [next(filter(None, (t.sharding.spec[i] for t in types)), None) for i in range(depth)]
 
 
-def _add_batch_axis(operands: Sequence, axes: Sequence, *, call: _Call, depth: int) -> tuple:
+def _add_batch_axis(operands: Sequence, axes: Sequence, *, depth: int, **others: Any) -> tuple:
     operands = [
         jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
         for operand, axis in zip(operands, axes, strict=True)
     ]
-    results = _host_callback.bind(*operands, call=call, depth=depth + 1)
+    results = _host_callback.bind(*operands, depth=depth + 1, **others)
     return results, [0] * len(results)
 
 
 batching.primitive_batchers[_host_callback] = _add_batch_axis
 
 
-def _lower_for_cpu(context: Any, *operands: Any, call: _Call, depth: int) -> Any:
+def _lower_for_cpu(context: Any, *operands: Any, call: _Call, depth: int, life: Jaxpr) -> Any:
     axes, result = context.module_context.axis_context, context.avals_out[0]
     devices = axes.mesh.size if hasattr(axes, "mesh") else getattr(axes, "num_devices", 1)
+    # JAX's caches keep the callback too. So only the compiled program owns what that runs.
+    run, local = functools.partial(call.run, depth), max(1, devices // jax.process_count())
+    context.module_context.add_host_callback(run)
 
     def cross(*arrays: Array) -> list[Array]:
-        run, local = functools.partial(call.run, depth), max(1, devices // jax.process_count())
-        return through_buffers(run, call.shapes(depth, arrays), arrays, local)
+        return through_buffers(weakref.proxy(run), call.shapes(depth, arrays), arrays, local)
 
     return _lower(_by_shards(cross, depth, context.avals_in, result), context, operands)
 
@@ -228,7 +251,9 @@ def _by_shards(cross: Callable, depth: int, types: Sequence[Any], result: Any) -
     return sharded
 
 
-def _lower_for_accelerator(context: Any, *operands: Any, call: _Call, depth: int) -> Any:
+def _lower_for_accelerator(
+    context: Any, *operands: Any, call: _Call, depth: int, life: Jaxpr
+) -> Any:
     def cross(*arrays: Array) -> list[Array]:
         return through_copies(
             functools.partial(call.run, depth), call.shapes(depth, arrays), arrays
@@ -238,6 +263,7 @@ def _lower_for_accelerator(context: Any, *operands: Any, call: _Call, depth: int
 
 
 def _lower(function: Callable, context: Any, operands: Sequence) -> Any:
+    hear_signals()
     with jax.enable_x64(True):  # The scope in which the call was traced may have ended.
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 

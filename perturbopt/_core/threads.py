@@ -1,16 +1,19 @@
-"""Spreading the rows of a batch over threads, in a way that Ctrl-C can end."""
+"""Spreading the rows of a batch over threads, in a way that a signal or a time limit can end."""
 
 import functools
+import math
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
+from queue import SimpleQueue
 
 import numpy as np
 
-from perturbopt._core.ctrl_c import ASKED, CtrlC
+from perturbopt._core.complaints import warn
+from perturbopt._core.watch import Watch
 
 # Seconds of work. Less than the first is done before another thread wakes. With more than the
 # second, the calling thread can afford to do nothing but wait, and so to hear every signal.
@@ -30,7 +33,10 @@ def thread_count() -> int:
 
 
 Work = Callable[[int, int, np.ndarray], object]
-"""`work(first, last, stop)` does the rows `range(first, last)`, and may quit once `stop[0]`."""
+"""`work(first, last, stop)` does the rows `range(first, last)`, and may quit once `stop[0]`.
+
+Rows at which it quit may be given to it again. `stop[1]` is the time at which the flag will be set.
+"""
 
 
 class Spreader:
@@ -39,7 +45,7 @@ class Spreader:
     def __init__(self) -> None:
         self._last: tuple[tuple[int, ...], float] = (), _LONG
 
-    def __call__(self, work: Work, shape: tuple[int, ...]) -> None:
+    def __call__(self, work: Work, shape: tuple[int, ...], time_limit: float | None = None) -> None:
         """Do the rows of a batch of this shape."""
         count, spent = shape[0], []
         last_shape, row_seconds = self._last
@@ -52,69 +58,115 @@ class Spreader:
             spent.append(time.perf_counter() - start)
 
         if count * row_seconds < _WORTH_A_THREAD:
-            spread(timed, count, 1, count)
+            spread(timed, count, 1, count, time_limit=time_limit)
         else:
             threads = thread_count()
             block = max(1, int(_BLOCK / row_seconds), count // (32 * threads))
-            spread(timed, count, threads, block, only_wait=count * row_seconds >= _LONG)
+            spread(timed, count, threads, block, count * row_seconds >= _LONG, time_limit)
         self._last = shape[1:], max(sum(spent) / count, 1e-9)
 
 
 def spread(
-    work: Work, count: int, threads: int, block: int, only_wait: bool = False, polls: bool = True
+    work: Work,
+    count: int,
+    threads: int,
+    block: int,
+    only_wait: bool = False,
+    time_limit: float | None = None,
+    polls: bool = True,
 ) -> None:
     """Do `count` rows, `block` at a time, on at most `threads` threads.
 
     The calling thread is one of them, unless it is to `only_wait`. If `work` `polls` its flag, that
-    is how Ctrl-C ends it. The error that comes out is that of the first row to have one, whatever
-    the number of threads.
-    """
-    firsts = list(range(0, count, block))[::-1]
-    errors: dict[int, Exception] = {}
-    pool, ctrl_c = _shared(os.getpid())
-    # While a thread of XLA's is here, the main thread waits for it and hears no signal.
-    listens = polls or threading.current_thread().name.startswith("Dummy")
-    stop = np.zeros(1, np.uint8)
+    thread leaves a block that proves long to the others, and waits where signal handlers can run.
+    The error that comes out is that of the first row to have one, whatever the number of threads.
 
-    def take_blocks() -> None:
-        while not (errors or stop[0]):
+    Args:
+        time_limit: Seconds for each row, which may be ∞, if `work` leaves its best answer so far
+            when it quits. None if it does not.
+    """
+    blocks = [(first, min(first + block, count)) for first in range(0, count, block)][::-1]
+    limit, watch = time_limit or math.inf, Watch(may_cut_short=time_limit is not None)
+    errors: dict[int, Exception] = {}
+    cut_short: list[int] = []
+
+    def take_blocks(is_caller: bool = False) -> None:
+        while not (errors or watch.is_ended):
             try:
-                first = firsts.pop()
+                first, last = blocks.pop()
             except IndexError:
                 return
+            is_brief = polls and (is_caller or (limit < math.inf and last - first > 1))
+            stop = watch.flag(min(limit, _LONG) if is_brief else limit)
             try:
-                work(first, min(first + block, count), stop)
+                work(first, last, stop)
             except Exception as error:
                 errors[first] = error
+            if stop[0] and (is_brief or last - first > 1):
+                blocks.extend((row, row + 1) for row in reversed(range(first, last)))
+                if is_caller:
+                    return
+            elif stop[0]:
+                cut_short.append(first)
+                watch.hurry()
 
     helpers: list[Future] = []
-    try:
-        if listens:
-            stop = ctrl_c.listen(take_blocks)
-        for _ in range(min(threads, len(firsts)) - (not only_wait)):
-            helpers.append(pool.submit(take_blocks))
-        if not only_wait:
-            take_blocks()
-            helpers = [helper for helper in helpers if not helper.cancel()]
-        for helper in helpers:
-            while only_wait and not wait([helper], 0.1).done:
-                pass  # Not every interrupt breaks into an endless wait.
-            helper.result()
-        is_stopped = bool(stop[0])
-    except BaseException:
-        stop[0] = stop[0] or ASKED
-        wait(helpers)
-        raise
-    finally:
-        if listens:
-            ctrl_c.leave(take_blocks)
-    if is_stopped:
+    with watch:
+        try:
+            for _ in range(min(threads, len(blocks)) - (not only_wait)):
+                helpers.append(in_background(take_blocks))
+            if not only_wait:
+                take_blocks(is_caller=True)
+                helpers = [helper for helper in helpers if not helper.cancel()]
+                if blocks and not (errors or watch.is_ended):
+                    busy = sum(helper.running() for helper in helpers)
+                    for _ in range(max(1, min(thread_count(), len(blocks)) - busy)):
+                        helpers.append(in_background(take_blocks))
+            for helper in helpers:
+                while not wait([helper], 0.1).done:
+                    pass  # Not every interrupt breaks into an endless wait.
+                helper.result()
+        except BaseException:
+            watch.is_ended = True
+            wait([helper for helper in helpers if not helper.cancel()])
+            raise
+    if watch.is_ended:
         raise KeyboardInterrupt
     if errors:
         raise errors[min(errors)]
+    if cut_short:
+        is_signalled = watch.signalled < math.inf
+        cause = "so that a signal's handler could run" if is_signalled else "at its time_limit"
+        warn(f"A solve was stopped {cause}. It gives its best solution so far, or NaN if none.")
 
 
-@functools.cache
-def _shared(process: int) -> tuple[ThreadPoolExecutor, CtrlC]:
-    """One for each process, since a fork keeps no thread. Threads start only when none is idle."""
-    return ThreadPoolExecutor(1024, "perturbopt"), CtrlC()
+_idle: list[SimpleQueue] = []
+if hasattr(os, "register_at_fork"):  # A fork keeps no thread.
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def in_background(task: Callable[[], object]) -> Future:
+    """Start a task on an idle thread. `ThreadPoolExecutor` refuses once the main one has ended."""
+    try:
+        inbox = _idle.pop()
+    except IndexError:
+        inbox = SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), name="perturbopt", daemon=True).start()
+    future: Future = Future()
+    inbox.put((future, task))
+    return future
+
+
+def _serve(inbox: SimpleQueue) -> None:
+    def run(future: Future, task: Callable[[], object]) -> None:
+        finish: Callable[[], object] = tuple
+        if future.set_running_or_notify_cancel():
+            try:
+                finish = functools.partial(future.set_result, task())
+            except BaseException as error:
+                finish = functools.partial(future.set_exception, error)
+        _idle.append(inbox)  # Before the caller wakes, whose next batch then finds this thread.
+        finish()
+
+    while True:
+        run(*inbox.get())

@@ -11,7 +11,8 @@ from perturbopt._core.facts import declare
 from perturbopt._core.host import as_host_array, as_host_scores, call_on_host
 from perturbopt._core.masks import as_mask
 from perturbopt._core.threads import Spreader
-from perturbopt._solvers.batches import check_early, closed_where_absent, run_kernel
+from perturbopt._solvers.batches import as_time_limit, check_early, closed_where_absent, run_kernel
+from perturbopt._solvers.gaps import despite_gaps
 from perturbopt._solvers.on_device.knapsack import pack
 
 # The entries of the linear relaxation's table. A thread needs about five arrays of that size.
@@ -27,10 +28,12 @@ def knapsack(
     mask: ArrayLike | None = None,
     *,
     on_device: bool = False,
+    time_limit: float | None = None,
 ) -> Array:
     """The items of the highest total score whose sizes fit: `sizes @ y <= capacity`.
 
-    The search is exact, and runs on the host. An item whose score is not positive is never chosen.
+    The search is exact, runs on the host, and leaves what stalls it to SciPy's `milp`. An item
+    whose score is not positive is never chosen.
 
     Args:
         scores: Shape (n,).
@@ -39,6 +42,10 @@ def knapsack(
             and 0.2 fit in 0.3.
         capacity: A scalar, or shape (m,).
         mask: Shape (n,). Items that are False are left out, whatever their sizes.
+        on_device: Solve it in JAX, by a table. That needs whole sizes, and one whole capacity that
+            is not traced.
+        time_limit: Seconds for each instance. At the limit, it warns and gives the best choice so
+            far.
 
     Returns:
         1 for the chosen items and 0 for the others. All NaN if a score is NaN or +∞, or if a
@@ -69,26 +76,69 @@ def knapsack(
     mask = as_mask(mask, scores.shape)
     check_early(_read, sizes, capacity, mask)
     if is_set("on_device", on_device):
+        if time_limit is not None:
+            raise ValueError("time_limit needs the host's clock, so on_device must be False.")
         return pack(scores, sizes, capacity, mask)
-    return call_on_host(_pack, jax.ShapeDtypeStruct((n,), dtype), scores, sizes, capacity, mask)
+    output, limit = jax.ShapeDtypeStruct((n,), dtype), np.array(as_time_limit(time_limit))
+    return call_on_host(_pack, output, scores, sizes, capacity, mask, limit)
 
 
 def _pack(
-    count: int, scores: np.ndarray, sizes: np.ndarray, capacity: np.ndarray, mask: np.ndarray | None
+    count: int,
+    scores: np.ndarray,
+    sizes: np.ndarray,
+    capacity: np.ndarray,
+    mask: np.ndarray | None,
+    limit: np.ndarray,
 ) -> list[np.ndarray]:
-    from perturbopt._solvers.kernels import knapsack_search
+    def solve(*arrays: np.ndarray) -> np.ndarray:
+        return run_kernel(_spread, _search_or_cut, *arrays, time_limit=limit.item())[0]
 
-    sizes, capacity = _read(sizes, capacity, mask)
-    kernel = _with_one_capacity if sizes.shape[1] == 1 else knapsack_search.pack
-    return run_kernel(_spread, kernel, closed_where_absent(count, scores, mask), sizes, capacity)
+    # A score that is not positive counts for nothing, and the sums are exact to 10⁻¹⁵.
+    scores = np.maximum(closed_where_absent(count, scores, mask), 0)
+    return [despite_gaps(solve, 1e8, 4 * scores.shape[1], scores, *_read(sizes, capacity, mask))]
 
 
-def _with_one_capacity(first: int, last: int, *arrays: np.ndarray) -> None:
+def _search_or_cut(
+    first: int,
+    last: int,
+    stop: np.ndarray,
+    y: np.ndarray,
+    scores: np.ndarray,
+    sizes: np.ndarray,
+    capacity: np.ndarray,
+) -> None:
     from perturbopt._solvers.kernels import knapsack_search, knapsack_states
 
-    while (too_large := knapsack_states.pack(first, last, *arrays)) < last:
-        knapsack_search.pack(too_large, too_large + 1, *arrays)
-        first = too_large + 1
+    m, arrays = sizes.shape[1], (y, scores, sizes, capacity)
+    while True:
+        if m == 1:
+            row = knapsack_states.pack(first, last, stop, *arrays)
+        else:
+            row = knapsack_search.pack(first, last, stop, *arrays, _patience(m))
+        if row == last or stop[0]:
+            return
+        _settle(stop, *(array[row % len(array)] for array in arrays))
+        first = row + 1
+
+
+def _settle(stop: np.ndarray, *instance: np.ndarray) -> None:
+    """HiGHS and the search take ever longer turns, since either may be far the quicker."""
+    from perturbopt._solvers.kernels import knapsack_search
+    from perturbopt._solvers.knapsack_cuts import improve
+
+    y, scores, sizes, capacity = instance
+    as_batch = y[None], scores[None], sizes[None], capacity[None]
+    patience, branches = _patience(len(sizes)), 500
+    while not (stop[0] or improve(stop, y, scores, sizes, capacity, branches)):
+        patience, branches = 4 * patience + 1, 4 * branches
+        if knapsack_search.pack(0, 1, stop, *as_batch, patience) == 1:
+            return
+
+
+def _patience(m: int) -> int:
+    """The search's first turn, in nodes. The more capacities, the weaker its bound."""
+    return 10**9 // max(m, 4) ** 2
 
 
 def _read(

@@ -22,7 +22,9 @@ def pack(
     scores: np.ndarray,
     sizes: np.ndarray,
     capacity: np.ndarray,
-) -> None:
+    patience: int,
+) -> int:
+    """Improves `y`. Returns `last`, or else the row that `patience` nodes left unproved."""
     for row in range(first, last):
         limits = capacity[row % len(capacity)]
         is_hopeless = has_no_best(scores[row])
@@ -33,18 +35,25 @@ def pack(
             continue
         items, p, w, room = candidates(scores[row], sizes[row % len(sizes)], limits)
         chosen, (prices, bound) = np.empty(len(p)), _relax(p, w, room)
-        fill(chosen, 0.0)
+        for j in range(len(p)):
+            chosen[j] = y[row, items[j]]
         # Most searches are over before a stronger bound would be ready.
-        if not _search(stop, chosen, p, w, room, prices, 1000 + 10 * len(p)):
+        first_try = min(1000 + 10 * len(p), patience)
+        # For a plain constant, Numba would compile the search twice.
+        is_proved = _search(stop, chosen, p, w, room, prices, first_try, np.int64(0))
+        if not is_proved:
             w_counted, room_counted = _with_count(w, room)
             prices_counted, bound_counted = _relax(p, w_counted, room_counted)
             unit = least_gain(p)
             # If the count gains nothing, as among equal scores, its price only spoils the order.
             if np.floor(bound_counted / unit) < np.floor(bound / unit):
                 w, room, prices = w_counted, room_counted, prices_counted
-            _search(stop, chosen, p, w, room, prices, -len(p))
+            is_proved = _search(stop, chosen, p, w, room, prices, patience, np.int64(_WINDOW))
         for j in range(len(p)):
             y[row, items[j]] = chosen[j]
+        if not is_proved:
+            return row
+    return last
 
 
 @routine
@@ -64,7 +73,8 @@ def _with_count(w: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _relax(p: np.ndarray, w: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
     """Each capacity's price in the linear relaxation, by the dual simplex method, and its bound.
 
-    Any prices ≥ 0 give a valid bound, so rounding here can cost time but not the optimum.
+    Any prices ≥ 0 give a valid bound, so rounding, or ending early in a large table, can cost time
+    but not the optimum.
     """
     m, n = w.shape
     # A column for each item and each slack. The last row has the reduced scores.
@@ -79,7 +89,7 @@ def _relax(p: np.ndarray, w: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, 
         for j in range(n if room[k] > 0 else 0):
             table[k, j] = w[k, j] / room[k]
             x[n + k] -= table[k, j]
-    for _ in range(20 + 10 * m):
+    for _ in range(min(20 + 10 * m, 2**28 // (table.size + 1))):
         if not _pivot(table, x, basis, entering, ratios):
             break
     prices, bound = np.empty(m), 0.0
@@ -152,8 +162,9 @@ def _search(
     room: np.ndarray,
     prices: np.ndarray,
     budget: int,
+    window: np.int64,
 ) -> bool:
-    """Improve `chosen`, and say whether it is proved best. A budget of nodes below 0 has no end."""
+    """Improve `chosen`, and say whether a `budget` of nodes has proved it best."""
     m, n = sizes.shape
     order, keys, priced = np.empty(n, np.int64), np.empty(n), np.empty(n)
     best, margin = 0.0, least_gain(scores)
@@ -179,7 +190,7 @@ def _search(
             w[i, k] = sizes[k, order[i]]
             smallest[i, k] = min(w[i, k], smallest[i + 1, k])
     rivals = np.empty(n * _RIVALS, np.int64)
-    _find_rivals(rivals, scores, order, w, _WINDOW if budget < 0 else 0)
+    _find_rivals(rivals, scores, order, w, window)
 
     # `taken` has the places of the items in the knapsack, and the others the state after each.
     taken, is_taken = np.empty(n, np.int64), np.empty(n + 1, np.int64)
@@ -188,7 +199,7 @@ def _search(
     for i in range(n + 1):
         is_taken[i] = i == n
     score[0] = depth = i = end = 0
-    while budget != 0 and not stop[0]:
+    while budget > 0 and not stop[0]:
         budget -= 1
         reach, is_open = priced_sum[i], True
         for k in range(m):
@@ -229,7 +240,7 @@ def _search(
 
 @step
 def _find_rivals(
-    rivals: np.ndarray, scores: np.ndarray, order: np.ndarray, w: np.ndarray, window: int
+    rivals: np.ndarray, scores: np.ndarray, order: np.ndarray, w: np.ndarray, window: np.int64
 ) -> None:
     """Earlier items that are no larger and no worse. Without them, an item need not be tried."""
     n, m = w.shape

@@ -26,7 +26,7 @@ def pack(
     sizes: np.ndarray,
     capacity: np.ndarray,
 ) -> int:
-    """Returns `last`, or else the row whose states would not fit in memory."""
+    """Returns `last`, or else the row whose states would not fit in memory, with a choice."""
     for row in range(first, last):
         limits = capacity[row % len(capacity)]
         if has_no_best(scores[row]) or limits[0] < 0:
@@ -58,7 +58,7 @@ def _choose(
     states, merged, changes = np.empty((64, 3)), np.empty((64, 3)), np.empty(256, np.int64)
     states[0, _SIZE], states[0, _SCORE], states[0, _CHANGE] = size, greedy, -1
     count, used, best, best_change = 1, 0, greedy, -1
-    left, right = split - 1, split
+    left, right, fits = split - 1, split, True
     while count and (left >= 0 or right < n) and not stop[0]:
         adds = right < n and (left < 0 or right - split <= split - 1 - left)
         place, sign = (right, 1.0) if adds else (left, -1.0)
@@ -67,7 +67,8 @@ def _choose(
         if bound - abs(p[j] - rate * w[j]) < best + margin:
             continue
         if count > MAX_STATES or used > 2 * MAX_CHANGES:
-            return False
+            fits = False
+            break
         if len(merged) < 2 * count:
             merged = np.empty((min(4 * count, 2 * MAX_STATES), 3))
         if len(changes) < used + 2 * count:
@@ -112,7 +113,7 @@ def _choose(
     while best_change >= 0:
         place, best_change = changes[best_change], changes[best_change + 1]
         y[items[order[place]]] = place >= split
-    return True
+    return fits
 
 
 @step

@@ -31,6 +31,7 @@ class Tree(NamedTuple):
     edges: (n, 2). The first two are at node 0. Each other joins its first node to the tree so far.
     excess: Each node's degree, less 2.
     outside, nearest, distance: Room for Prim's method.
+    links: (n, n + 1). The number of each node's edges that are not `OUT`, and their other ends.
     """
 
     edges: np.ndarray
@@ -38,6 +39,7 @@ class Tree(NamedTuple):
     outside: np.ndarray
     nearest: np.ndarray
     distance: np.ndarray
+    links: np.ndarray
 
 
 @step
@@ -95,13 +97,26 @@ def deduce(graph: Graph, mates: np.ndarray) -> bool:
 
 
 @step
-def span(tree: Tree, graph: Graph, prices: np.ndarray) -> float:
+def list_links(tree: Tree, graph: Graph) -> bool:
+    """Fill `tree.links`, and say whether they are so few that `span` should follow them."""
+    n, total = len(graph.keys), 0
+    for i in range(n):
+        count = 0
+        for j in range(n):
+            tree.links[i, count + 1] = j
+            count += graph.keys[i, j] < OUT
+        tree.links[i, 0] = count
+        total += count
+    return 6 * total < n * n
+
+
+@step
+def span(tree: Tree, graph: Graph, prices: np.ndarray, is_sparse: bool) -> float:
     """Make `tree` the cheapest 1-tree, and return its bound: +∞ if there is none."""
     keys, n = graph.keys, len(prices)
-    edges, excess, outside, nearest, distance = tree
+    edges, excess = tree.edges, tree.excess
     first = second = OUT
     for j in range(n):
-        excess[j], outside[j], distance[j] = -2, j + 2, OUT
         key = keys[0, j] + prices[j]
         if key < first:
             first, second, edges[0, 0], edges[1, 0] = key, first, j, edges[0, 0]
@@ -110,6 +125,27 @@ def span(tree: Tree, graph: Graph, prices: np.ndarray) -> float:
     if second == OUT:
         return np.inf
     edges[0, 1] = edges[1, 1] = 0
+    if not (_join_sparse(tree, keys, prices) if is_sparse else _join_dense(tree, keys, prices)):
+        return np.inf
+    for j in range(n):
+        excess[j] = -2
+    bound = 0.0
+    for e in range(n):
+        bound += graph.costs[edges[e, 0], edges[e, 1]]
+        excess[edges[e, 0]] += 1
+        excess[edges[e, 1]] += 1
+    for j in range(n):
+        bound += prices[j] * excess[j]
+    return bound
+
+
+@step
+def _join_dense(tree: Tree, keys: np.ndarray, prices: np.ndarray) -> bool:
+    """Prim's method from node 1. False if some node cannot be reached."""
+    edges, _, outside, nearest, distance, _ = tree
+    n = len(prices)
+    for j in range(n):
+        outside[j], distance[j] = j + 2, OUT
     joined = 1
     for left in range(n - 2, 0, -1):
         row, price, least, best = keys[joined], prices[joined], OUT, 0
@@ -122,19 +158,43 @@ def span(tree: Tree, graph: Graph, prices: np.ndarray) -> float:
             best = place if key < least else best
             least = key if key < least else least
         if least == OUT:
-            return np.inf
+            return False
         edges[n - left, 0] = joined = outside[best]
         edges[n - left, 1] = nearest[best]
         last = left - 1
         outside[best], nearest[best], distance[best] = outside[last], nearest[last], distance[last]
-    bound = 0.0
-    for e in range(n):
-        bound += graph.costs[edges[e, 0], edges[e, 1]]
-        excess[edges[e, 0]] += 1
-        excess[edges[e, 1]] += 1
-    for j in range(n):
-        bound += prices[j] * excess[j]
-    return bound
+    return True
+
+
+@step
+def _join_sparse(tree: Tree, keys: np.ndarray, prices: np.ndarray) -> bool:
+    """The same along `links`. It compares only the fringe: the nodes that a link has reached."""
+    edges, places, fringe, nearest, distance, links = tree
+    for j in range(len(prices)):
+        distance[j] = IN if j < 2 else OUT  # Nothing is nearer than a node that has joined.
+    joined, size = 1, 0
+    for e in range(2, len(prices)):
+        row, near, price, best = keys[joined], links[joined], prices[joined], -1
+        for k in range(near[0]):
+            j = unsigned(near[unsigned(k + 1)])
+            key = row[j] + prices[j] + price
+            if key < distance[j]:
+                if distance[j] == OUT:
+                    fringe[size], places[j] = j, size
+                    size += 1
+                distance[j], nearest[j] = key, joined
+                best = places[j] if key == IN else best
+        least = OUT
+        for place in range(size if best < 0 else 0):
+            key = distance[unsigned(fringe[place])]
+            best = place if key < least else best
+            least = key if key < least else least
+        if best < 0:
+            return False
+        edges[e, 0] = joined = fringe[best]
+        edges[e, 1], distance[joined], size = nearest[joined], IN, size - 1
+        fringe[best], places[fringe[size]] = fringe[size], best
+    return True
 
 
 @step

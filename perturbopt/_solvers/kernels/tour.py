@@ -18,8 +18,8 @@ def travel(
     n: int,
     is_directed: bool,
     patience: int,
-) -> int:
-    """Returns `last`, or else the row that `patience` branches left unproved, with a tour."""
+) -> tuple[int, float]:
+    """Returns `last`, or else a row whose tour is unproved, and its gap to the first bound."""
     nodes = np.empty(n, np.int64)
     for row in range(first, last):
         mask, count = masks[row % len(masks)], 0
@@ -38,18 +38,18 @@ def travel(
                 edge = _edge(nodes[i], nodes[j], n, is_directed)
                 costs[i, j] = -scores[row, edge] if i != j else np.inf
                 exists &= costs[i, j] > -np.inf
-        is_settled = True
+        gap = 0.0
         if exists and count > 2:
-            exists, is_settled = best_order(stop, order, costs, is_directed, patience)
+            exists, gap = best_order(stop, order, costs, is_directed, patience)
         for i in range(count):
             a, b = order[i - 1], order[i]
             exists &= costs[a, b] < np.inf
             y[row, _edge(nodes[a], nodes[b], n, is_directed)] += 1
         if not exists:
             fill(y[row], np.nan)
-        if not is_settled:
-            return row
-    return last
+        if gap > 0:
+            return row, gap
+    return last, 0.0
 
 
 @step

@@ -15,6 +15,7 @@ from perturbopt._solvers.kernels.one_tree import (
     Tree,
     decide,
     deduce,
+    list_links,
     rule_out,
     span,
     undo,
@@ -23,21 +24,23 @@ from perturbopt._solvers.kernels.tour_guess import improve, length, nearest_neig
 
 # The search keeps the prices of this many depths. Deeper ones share the last.
 _DEPTHS = 128
+_FEW = 8
 
 
 @routine
 def best_order(
     stop: np.ndarray, order: np.ndarray, costs: np.ndarray, is_directed: bool, patience: int
-) -> tuple[bool, bool]:
-    """Rearrange `order` into the cheapest tour that `patience` branches find.
+) -> tuple[bool, float]:
+    """Rearrange `order` into the cheapest tour that it finds before its `patience` ends.
 
-    Returns whether it found one, and whether the search came to its end. `costs` are overwritten.
+    Returns whether it found one, and by how much the first bound leaves room for a better: 0 if the
+    search came to its end. `costs` are overwritten.
     """
     n = len(order)
     unit = common_unit(costs.reshape(n * n))
     ceiling = _reduce(costs, is_directed)
     if not ceiling < np.inf:
-        return False, True
+        return False, 0.0
     size = 2 * n if is_directed else n
     graph = Graph(np.empty((size, size)), np.empty((size, size)), np.empty(size * size, np.int64))
     _lay_out(graph, costs, ceiling)
@@ -47,6 +50,7 @@ def best_order(
         np.empty(size, np.int64),
         np.empty(size, np.int64),
         np.empty(size),
+        np.empty((size, size + 1), np.int64),
     )
     mates, dearest = np.empty((size, 2), np.int64), np.empty((size, size))
     prices, work, usage = np.empty((_DEPTHS, size)), np.empty((2, size)), np.empty((size, size))
@@ -55,11 +59,11 @@ def best_order(
     fill(prices[0], 0.0)
 
     nearest_neighbours(order, costs)
-    best = scale = ceiling
+    best, scale, floor = ceiling, ceiling, -np.inf
     depth = visits = kicks = next_guess = 0
-    while not stop[0]:
-        if visits == patience:
-            return best < ceiling, False
+    while not (stop[0] and visits):  # However early the stop, there is a first guess.
+        if _gives_up(visits, patience, stack[:depth]):
+            return best < ceiling, max(best - floor, 1e-12 * best)
         if visits == next_guess:  # The longer the search, the more a better tour would save.
             improve(stop, order, costs, is_directed, kicks)
             best = min(best, length(order, costs))
@@ -77,6 +81,7 @@ def best_order(
         is_root = graph.trail[0] == 0
         if best > 0 and deduce(graph, mates):
             bound = _ascend(stop, tree, graph, here, work, usage, best, cutoff, is_root)
+        floor = bound if depth == 0 and floor < bound <= cutoff else floor
         if bound <= cutoff and _is_tour(tree):
             best = bound
             _read_order(order, tree, mates)
@@ -101,7 +106,18 @@ def best_order(
         edge, stack[depth - 1, 1] = stack[depth - 1, 1], -1
         copy(prices[min(depth - 1, _DEPTHS - 1)], prices[min(depth, _DEPTHS - 1)])
         decide(graph, edge // size, edge % size, OUT)
-    return best < ceiling, True
+    return best < ceiling, 0.0
+
+
+@step
+def _gives_up(visits: int, patience: int, stack: np.ndarray) -> bool:
+    """After `patience` branches, unless so few are open that the end seems near. Below 0, never."""
+    if patience <= 0 or visits == 0 or visits % patience:
+        return patience == 0
+    unexplored = 0
+    for depth in range(len(stack)):
+        unexplored += stack[depth, 1] >= 0
+    return unexplored > _FEW or visits >= _FEW * patience
 
 
 @step
@@ -174,8 +190,9 @@ def _ascend(
         fill(usage[i], 0.0)
     patience = 3 + n // 8 if is_root else 3
     highest, rate, stalled, count, is_last = -np.inf, 2.0, 0, 0, False
+    is_sparse = list_links(tree, graph)
     while True:
-        bound = span(tree, graph, trial)
+        bound = span(tree, graph, trial, is_sparse)
         if is_last or bound > cutoff or _is_tour(tree):
             usage[0, 0] = count
             return bound

@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import subprocess
@@ -96,6 +97,21 @@ def test_eager_calls_compile_nothing_and_keep_nothing(compilations):
     notes = [calls(floor, Note()) for floor in (0.1, 0.2, 0.3)]
     gc.collect()
     assert not compilations and not any(note() for note in notes)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.vmap], ids=["one", "vmap"])
+def test_a_compiled_program_keeps_its_arguments_just_as_long_as_it_lives(wrap):
+    class Note:
+        floor = 0.5
+
+    solver, note = po.from_numpy(lambda scores, note: scores > note.floor), Note()
+    compiled = jax.jit(wrap(functools.partial(solver, note=note))).lower(SCORES).compile()
+    note = weakref.ref(note)
+    gc.collect()
+    close(compiled(SCORES), SCORES > 0.5, 0)
+    del compiled
+    gc.collect()
+    assert note() is None
 
 
 def test_it_works_in_scan_checkify_and_strict_promotion():

@@ -44,6 +44,44 @@ def test_larger_knapsacks_agree_with_scipy(m, n, kind):
     close(found @ scores, best)
 
 
+@pytest.mark.parametrize("branches_help", [True, False])
+@pytest.mark.parametrize("size", [9, 10**9])
+def test_a_knapsack_that_is_handed_over_is_still_the_best(size, branches_help, monkeypatch):
+    monkeypatch.setattr("perturbopt._solvers.knapsack._patience", lambda _: 1)
+    if not branches_help:
+        monkeypatch.setattr("perturbopt._solvers.knapsack_cuts.improve", lambda *_: False)
+    rng = np.random.default_rng(0)
+    for share in 0.3, 0.5, 0.7, 2:
+        sizes, scores = rng.integers(0, size, (3, 9)), rng.normal(1, 1, 9)
+        capacity = (
+            np.minimum(sizes @ (scores > 1) - 1, share * sizes.sum(1)) if share < 1 else np.inf
+        )
+        fits = (capacity >= SUBSETS @ sizes.T).all(1)
+        assert_best(po.knapsack(scores, sizes, capacity), SUBSETS[fits], scores)
+
+
+def test_a_total_that_highs_lets_pass_its_capacity_is_cut_off(monkeypatch):
+    monkeypatch.setattr("perturbopt._solvers.knapsack._patience", lambda _: 1)
+    sizes = 10**12 + np.array([[0, 1, 0], [0, 0, 0]])
+    close(po.knapsack([2.0, 2.5, 1.0], sizes, 2 * 10**12), np.array([1, 0, 1]), 0)
+
+
+def test_many_sparse_capacities_agree_with_scipy():
+    rng = np.random.default_rng(1)
+    sizes = rng.random((60, 120)) < 0.05
+    scores, exact = sizes.sum(0) + rng.random(120), {"mip_rel_gap": 0}
+    best = milp(-scores, constraints=(sizes, 0, 1), integrality=1, bounds=(0, 1), options=exact)
+    close(po.knapsack(scores, sizes, 1), best.x.round(), 0)
+
+
+@pytest.mark.parametrize("m", [1, 3])
+def test_a_huge_bonus_does_not_hide_the_other_items(m):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        sizes, rest = rng.integers(1, 9, (m, 20)), rng.random(19)
+        close(*(po.knapsack(np.r_[bonus, rest], sizes, 30) for bonus in (1e30, 20)), 0)
+
+
 def test_a_search_takes_over_where_the_states_would_not_fit_in_memory(monkeypatch):
     monkeypatch.setattr(knapsack_states, "pack", lambda first, *_: first)
     found = jax.vmap(lambda room: po.knapsack([4.0, 3.0, 2.0], [3, 2, 2], room))(np.arange(2, 5))
@@ -77,6 +115,13 @@ def test_fractions_fit_despite_rounding_and_whole_sizes_get_no_slack():
 def test_a_bad_knapsack_is_named_even_under_jit(arguments, error, message):
     with pytest.raises(error, match=message):
         jax.jit(lambda scores: po.knapsack(scores, *arguments[1:]))(np.array(arguments[0]))
+
+
+def test_a_time_limit_must_be_a_plain_number_and_needs_the_host():
+    with pytest.raises(TypeError, match="partial"):
+        jax.jit(po.knapsack)(np.ones(2), np.ones(2), 1, time_limit=1.0)
+    with pytest.raises(ValueError, match="on_device must be False"):
+        po.knapsack([1, 2], [1, 1], 1, on_device=True, time_limit=1)
 
 
 def test_a_traced_negative_size_is_named():

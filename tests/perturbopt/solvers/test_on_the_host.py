@@ -1,11 +1,6 @@
 """What all the solvers on the host promise."""
 
-import _thread
 import functools
-import os
-import signal
-import threading
-import time
 
 import jax
 import numpy as np
@@ -68,52 +63,3 @@ def test_a_bad_number_of_threads_is_named(monkeypatch):
         SOLVERS["linear_program"][0](np.ones(10))
     with pytest.raises(ValueError, match="workers must be at least 1"):
         po.from_numpy(np.sign, workers=0)
-
-
-def endless_solves():
-    """Solvers, with scores that they finish at once and scores that would take them hours."""
-    sizes = np.random.default_rng(0).integers(10**6, 10**7, (6, 60))
-    limits, total = sizes.sum(1) // 2, sizes.sum(0)
-    far = np.random.default_rng(0).random((300, 2))
-    sleep = po.from_numpy(lambda seconds: time.sleep(seconds.item()) or seconds)
-    return {
-        "knapsack": (lambda s: po.knapsack(s, sizes, limits), 0 * total, total),
-        "tour": (po.tour, np.zeros((300, 300)), -np.linalg.norm(far[:, None] - far, axis=2)),
-        "milp": (po.linear_program((sizes, 0, limits), (0, 1), 1), 0 * total, total),
-        "numpy": (jax.vmap(sleep), [0] * 999, [0.05] * 999),
-    }
-
-
-@pytest.fixture
-def ctrl_c():
-    """Sends SIGINT soon. A process that starts in the background ignores it, unless told not to."""
-    if threading.current_thread() is not threading.main_thread() or os.name == "nt":
-        pytest.skip("signals need the main thread, and a POSIX system")
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    yield timer
-    timer.cancel()
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-@pytest.mark.parametrize("name", ["knapsack", "tour", "milp", "numpy"])
-def test_ctrl_c_ends_a_long_solve_and_the_next_one_works(name, wrap, ctrl_c):
-    solver, easy, hard = endless_solves()[name]
-    solver, easy, hard = wrap(solver), np.array(easy, float), np.array(hard, float)
-    before = [solver(easy) for _ in range(3)][-1]
-    with pytest.raises(KeyboardInterrupt):
-        ctrl_c.start()
-        try:
-            solver(hard).block_until_ready()
-        except Exception as error:  # From a thread of XLA's, its own error comes first.
-            assert "KeyboardInterrupt" in str(error)
-            time.sleep(1)
-    close(solver(easy), before, 0)
-
-
-def test_an_interrupt_that_is_no_signal_ends_a_solve_too(ctrl_c):
-    solver, _, hard = endless_solves()["milp"]
-    with pytest.raises(KeyboardInterrupt):
-        threading.Timer(0.3, _thread.interrupt_main).start()
-        solver(hard)

@@ -77,6 +77,58 @@ def test_the_integer_programme_leaves_out_padding(is_directed, monkeypatch):
     assert_best(po.tour(scores, mask), tours(np.flatnonzero(kept), 7, is_directed), scores, mask)
 
 
+@pytest.mark.parametrize("is_directed", [False, True])
+@pytest.mark.parametrize(
+    "huge", [[1e9], [1e30], [1e9, 1e30], [1e12] * 3, [-1e30] * 11, [2e15, 3e15, 4e15]]
+)
+def test_a_huge_bonus_or_penalty_does_not_spoil_the_rest(huge, is_directed):
+    """All are at node 0, so a penalty must be paid, and not all of three bonuses can be had."""
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        matrix = -rng.random((12, 12)) if is_directed else -squareform(rng.random(66))
+        mild = matrix.copy()
+        mild[0, 1 : len(huge) + 1] = (
+            100 * np.sign(huge) * (1 + np.unique(huge, return_inverse=True)[1])
+        )
+        matrix[0, 1 : len(huge) + 1] = huge
+        if not is_directed:
+            matrix, mild = (array[np.triu_indices(12, 1)] for array in (matrix, mild))
+        best = best_score(mild if is_directed else squareform(mild))
+        assert mild[po.tour(matrix) == 1].sum() == pytest.approx(best, rel=1e-10)
+
+
+@pytest.mark.parametrize("is_directed", [False, True])
+@pytest.mark.parametrize("start", ["none", "poor"])
+def test_the_programme_alone_finds_the_best_tour(start, is_directed):
+    from perturbopt._solvers.tour_cuts import TourProgramme
+
+    rng, stop = np.random.default_rng(1), np.array([0, np.inf])
+    for _ in range(4):
+        matrix = -squareform(pdist(rng.random((12, 2)))) - is_directed * rng.random((12, 12)) / 9
+        entries = np.unravel_index(range(144), (12, 12)) if is_directed else np.triu_indices(12, 1)
+        ring = np.roll(np.eye(12), 1, 1)
+        y = (ring if is_directed else ring + ring.T)[entries] * (np.nan if start == "none" else 1)
+        programme = TourProgramme(y, matrix[entries], np.ones(len(y), bool), 12, is_directed)
+        assert (
+            y @ matrix[entries] + programme.relax(stop) >= best_score(matrix) - 1e-9
+            or start == "none"
+        )
+        assert programme.solve(stop, np.inf)
+        assert y @ matrix[entries] == pytest.approx(best_score(matrix), rel=1e-10)
+
+
+def test_the_search_on_few_edges_agrees_with_the_programme(monkeypatch):
+    """At this size, the search rules out so many edges that it follows lists of the rest."""
+    rng = np.random.default_rng(3)
+    for is_directed in False, False, True, True:
+        lengths = pdist(rng.random((26 if is_directed else 45, 2)))
+        lengths = squareform(lengths) + rng.random((26, 26)) / 7 if is_directed else lengths
+        found = po.tour(-lengths)
+        with monkeypatch.context() as patch:
+            patch.setattr("perturbopt._solvers.tour._patience", lambda *_: 0)
+            close(found, po.tour(-lengths), 0)
+
+
 def test_many_points_on_a_circle_are_visited_in_turn():
     places = np.random.default_rng(0).permutation(80)
     points = np.c_[np.cos(places * np.pi / 40), np.sin(places * np.pi / 40)]
