@@ -20,7 +20,7 @@ import perturbopt as po
 from experiments.race.problems import BATCH, load
 from experiments.race.runs import in_new_process
 
-SEEDS = range(100, 105)
+SEEDS = range(200, 205)
 
 
 def timed(solve: Callable[[], float]) -> tuple[float, float]:
@@ -49,7 +49,7 @@ def our_tour(lengths: np.ndarray) -> float:
 
 
 def circuit(lengths: np.ndarray) -> tuple[float, float]:
-    """CP-SAT on one thread, without building its model. Its default level is up to 100× slower."""
+    """CP-SAT on one thread, without building its model. Its default level is far slower."""
     from ortools.sat.python import cp_model
 
     model, solver, n = cp_model.CpModel(), cp_model.CpSolver(), len(lengths)

@@ -246,7 +246,7 @@ def _find_rivals(
     n, m = w.shape
     for i in range(n):
         found = 0
-        for other in range(i - 1, max(-1, i - 1 - window), -1):
+        for other in range(i - 1, max(-1, i - 1 - int(window)), -1):
             outdoes = found < _RIVALS and scores[order[other]] >= scores[order[i]]
             for k in range(m):
                 outdoes &= w[other, k] <= w[i, k]

@@ -24,7 +24,11 @@ from perturbopt._solvers.kernels.tour_guess import improve, length, nearest_neig
 
 # The search keeps the prices of this many depths. Deeper ones share the last.
 _DEPTHS = 128
+# A directed tour with so few open branches seems near its end, and gets so many times the patience.
 _FEW = 8
+# After so many branches for each node, a decision is chosen by trying so many edges, if its branch
+# has more than this share of the first gap left.
+_SHORT, _TRIED, _WEIGHTY = 3, 12, 0.3
 
 
 @routine
@@ -53,7 +57,7 @@ def best_order(
         np.empty((size, size + 1), np.int64),
     )
     mates, dearest = np.empty((size, 2), np.int64), np.empty((size, size))
-    prices, work, usage = np.empty((_DEPTHS, size)), np.empty((2, size)), np.empty((size, size))
+    prices, work, usage = np.empty((_DEPTHS, size)), np.empty((3, size)), np.empty((size, size))
     # For each depth: the trail's length before its decision, and the edge if it is yet to be OUT.
     stack = np.empty((size * size // 2 + 1, 2), np.int64)
     fill(prices[0], 0.0)
@@ -61,13 +65,20 @@ def best_order(
     nearest_neighbours(order, costs)
     best, scale, floor = ceiling, ceiling, -np.inf
     depth = visits = kicks = next_guess = 0
+    next_check, is_long, edges = patience, False, np.empty(_TRIED, np.int64)
     while not (stop[0] and visits):  # However early the stop, there is a first guess.
-        if _gives_up(visits, patience, stack[:depth]):
-            return best < ceiling, max(best - floor, 1e-12 * best)
-        if visits == next_guess:  # The longer the search, the more a better tour would save.
+        if visits >= next_check >= 0:
+            is_near_its_end = is_directed and _count_open(stack[:depth]) <= _FEW
+            if visits >= _FEW * patience or not is_near_its_end:
+                return best < ceiling, max(best - floor, 1e-12 * best)
+            next_check += patience
+        if visits >= next_guess:  # The longer the search, the more a better tour would save.
             improve(stop, order, costs, is_directed, kicks)
             best = min(best, length(order, costs))
             kicks, next_guess = n * (1 + visits // 20) // 2, 4 * visits + 1
+        if visits >= _SHORT * n and not is_long:  # Make the first decisions again, with care.
+            undo(graph, 0)
+            depth, is_long = 0, True
         if best < 1e-3 * scale:  # Prices that aimed at a tour with a penalty would swamp the costs.
             undo(graph, 0)
             fill(prices[0], 0.0)
@@ -78,9 +89,9 @@ def best_order(
             best - max(unit - 1e-11 * best, 1e-12 * best),
         )
         bound = np.inf
-        is_root = graph.trail[0] == 0
+        steps = 3 + 3 * is_long
         if best > 0 and deduce(graph, mates):
-            bound = _ascend(stop, tree, graph, here, work, usage, best, cutoff, is_root)
+            bound = _ascend(stop, tree, graph, here, work, usage, best, cutoff, steps)
         floor = bound if depth == 0 and floor < bound <= cutoff else floor
         if bound <= cutoff and _is_tour(tree):
             best = bound
@@ -92,7 +103,24 @@ def best_order(
             rule_out(graph, tree, here, cutoff - bound, dearest)
             if graph.trail[0] > decided + size:  # So much is new that the bound may rise.
                 continue
-            edge = _most_doubtful(tree, graph, usage)
+            is_weighty = is_long and cutoff - bound > _WEIGHTY * (cutoff - floor)
+            count = _most_doubtful(edges[: _TRIED if is_weighty else 1], tree, graph, usage)
+            edge, most = edges[0], -1.0
+            for k in range(count if count > 1 else 0):  # Try both branches of each.
+                gain, decided = 1.0, graph.trail[0]
+                for key in IN, OUT:
+                    decide(graph, edges[k] // size, edges[k] % size, key)
+                    copy(here, work[2])
+                    raised = cutoff
+                    if deduce(graph, mates):
+                        raised = _ascend(
+                            stop, tree, graph, work[2], work, usage, best, cutoff, steps
+                        )
+                    gain *= min(max((raised - bound) / (cutoff - bound), 0.01), 1.0)
+                    undo(graph, decided)
+                    visits += 1
+                if gain > most:
+                    edge, most = edges[k], gain
             stack[depth, 0], stack[depth, 1] = graph.trail[0], edge
             depth += 1
             copy(here, prices[min(depth, _DEPTHS - 1)])
@@ -110,14 +138,11 @@ def best_order(
 
 
 @step
-def _gives_up(visits: int, patience: int, stack: np.ndarray) -> bool:
-    """After `patience` branches, unless so few are open that the end seems near. Below 0, never."""
-    if patience <= 0 or visits == 0 or visits % patience:
-        return patience == 0
-    unexplored = 0
+def _count_open(stack: np.ndarray) -> int:
+    count = 0
     for depth in range(len(stack)):
-        unexplored += stack[depth, 1] >= 0
-    return unexplored > _FEW or visits >= _FEW * patience
+        count += stack[depth, 1] >= 0
+    return count
 
 
 @step
@@ -167,7 +192,7 @@ def _lay_out(graph: Graph, costs: np.ndarray, ceiling: float) -> None:
             costs[i, j] = min(costs[i, j], ceiling)
 
 
-@step
+@routine
 def _ascend(
     stop: np.ndarray,
     tree: Tree,
@@ -177,10 +202,11 @@ def _ascend(
     usage: np.ndarray,
     best: float,
     cutoff: float,
-    is_root: bool,
+    steps: int,
 ) -> float:
     """Raise the bound along subgradients, until it passes the cutoff or stalls.
 
+    Below the root, its rate halves after so many `steps` without a gain.
     It leaves the best prices, their tree, and in `usage` the share of recent trees with each edge.
     """
     n, trial, direction = len(prices), work[0], work[1]
@@ -188,7 +214,8 @@ def _ascend(
     fill(direction, 0.0)
     for i in range(n):
         fill(usage[i], 0.0)
-    patience = 3 + n // 8 if is_root else 3
+    is_root = graph.trail[0] == 0
+    patience = 3 + n // 8 if is_root else steps
     highest, rate, stalled, count, is_last = -np.inf, 2.0, 0, 0, False
     is_sparse = list_links(tree, graph)
     while True:
@@ -225,15 +252,21 @@ def _is_tour(tree: Tree) -> bool:
 
 
 @step
-def _most_doubtful(tree: Tree, graph: Graph, usage: np.ndarray) -> int:
-    """The tree's open edge that came nearest to being in half of the trees."""
-    n, chosen, least = len(usage), -1, np.inf
+def _most_doubtful(chosen: np.ndarray, tree: Tree, graph: Graph, usage: np.ndarray) -> int:
+    """List and count the tree's open edges that came nearest to being in half of the trees."""
+    n, certainty = len(usage), tree.distance
     for e in range(n):
         i, j = tree.edges[e, 0], tree.edges[e, 1]
-        certainty = abs(usage[i, j] + usage[j, i] - usage[0, 0] / 2)
-        if graph.keys[i, j] > IN and certainty < least:
-            chosen, least = i * n + j, certainty
-    return chosen
+        is_open = graph.keys[i, j] > IN
+        certainty[e] = abs(usage[i, j] + usage[j, i] - usage[0, 0] / 2) if is_open else np.inf
+    for k in range(len(chosen)):
+        least = 0
+        for e in range(n):
+            least = e if certainty[e] < certainty[least] else least
+        if certainty[least] == np.inf:
+            return k
+        chosen[k], certainty[least] = tree.edges[least, 0] * n + tree.edges[least, 1], np.inf
+    return len(chosen)
 
 
 @step

@@ -15,7 +15,7 @@ from perturbopt._solvers.programmes.highs import Failure, Model
 from perturbopt._solvers.programmes.programme import HUGE, TOLERANCE, Limits, Matrix, as_costs
 from perturbopt._solvers.programmes.tighten import tightened
 
-_STRICT = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9}
+_STRICT: dict = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9}
 _ADVICE = "Its numbers may be too far apart: rescale its variables, or give them tighter bounds."
 
 
@@ -88,10 +88,11 @@ def _answers(
     costs = as_costs(np.where(tight.limits.lower == tight.limits.upper, 0, scores * tight.units))
     costs *= HUGE / max(abs(costs).max(), HUGE)
     # Each setting misses optima that another finds.
-    unsimplified = [_STRICT | {"presolve": "off"}] if tight.has_big_m else []
+    unsimplified: list[dict] = [_STRICT | {"presolve": "off"}] if tight.has_big_m else []
+    settings: list[dict] = [{}, *unsimplified, _STRICT]
     found = [
         model.solve(tight.entries, tight.kinds, tight.limits, costs, options=options)
-        for options in ({}, *unsimplified, _STRICT)
+        for options in settings
         if not stop[0]
     ]
     answers = [tight.units * x for x in found if not isinstance(x, Failure)]

@@ -129,6 +129,13 @@ def test_the_search_on_few_edges_agrees_with_the_programme(monkeypatch):
             close(found, po.tour(-lengths), 0)
 
 
+def test_a_long_search_that_tries_its_decisions_agrees_with_cp_sat():
+    rng = np.random.default_rng(100)
+    points = 200 * rng.random((60, 2))
+    lengths = np.rint(abs(points[:, None] - points).sum(2) + rng.integers(30, size=(60, 60)))
+    assert np.vdot(po.tour(-lengths), lengths) == 2222
+
+
 def test_many_points_on_a_circle_are_visited_in_turn():
     places = np.random.default_rng(0).permutation(80)
     points = np.c_[np.cos(places * np.pi / 40), np.sin(places * np.pi / 40)]
