@@ -43,8 +43,8 @@ def solve(
 
     Args:
         instance: The jobs.
-        method: One of auto, exact, beam, pmlh, imlh, itmlh, foresight, srpt, wspt, rand; or, for
-            jobs that all weigh the same, aprtf, rdia, rbs, math.
+        method: One of auto, exact, beam, pmlh, imlh, itmlh, foresight, fifo, srpt, wspt, rand;
+            or, for jobs that all weigh the same, aprtf, rdia, rbs, math.
         model: For pmlh, imlh and itmlh: "linear" (the default), "cost", "published", "neural", a
             path or a `Model`.
         time_limit: Seconds, compilation aside. Given one, auto improves until then or a proof.
