@@ -1,5 +1,6 @@
 """Spreading the rows of a batch over threads, in a way that a signal or a time limit can end."""
 
+import atexit
 import functools
 import math
 import os
@@ -13,7 +14,7 @@ from queue import SimpleQueue
 import numpy as np
 
 from perturbopt._core.complaints import warn
-from perturbopt._core.watch import Watch
+from perturbopt._core.watch import Watch, end_all
 
 # Seconds of work. Less than the first is done before another thread wakes. With more than the
 # second, the calling thread can afford to do nothing but wait, and so to hear every signal.
@@ -141,8 +142,16 @@ def spread(
 
 
 _idle: list[SimpleQueue] = []
+_unfinished: set[Future] = set()
 if hasattr(os, "register_at_fork"):  # A fork keeps no thread.
-    os.register_at_fork(after_in_child=_idle.clear)
+    os.register_at_fork(after_in_child=lambda: (_idle.clear(), _unfinished.clear()))
+
+
+@atexit.register
+def _finish() -> None:
+    """A thread that came back from HiGHS while Python shuts down would abort the process."""
+    end_all()
+    wait(_unfinished.copy())
 
 
 def in_background(task: Callable[[], object]) -> Future:
@@ -161,12 +170,14 @@ def _serve(inbox: SimpleQueue) -> None:
     def run(future: Future, task: Callable[[], object]) -> None:
         finish: Callable[[], object] = tuple
         if future.set_running_or_notify_cancel():
+            _unfinished.add(future)
             try:
                 finish = functools.partial(future.set_result, task())
             except BaseException as error:
                 finish = functools.partial(future.set_exception, error)
         _idle.append(inbox)  # Before the caller wakes, whose next batch then finds this thread.
         finish()
+        _unfinished.discard(future)
 
     while True:
         run(*inbox.get())

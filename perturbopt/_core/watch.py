@@ -117,6 +117,12 @@ def _watcher() -> _Watcher:
     return _Watcher()
 
 
+def end_all() -> None:
+    """Stop every batch that is at work."""
+    for watch in _watcher().watches.copy() if _watcher.cache_info().currsize else ():
+        watch.is_ended = True
+
+
 def hear_signals() -> None:
     """Have Python tell the watcher of signals, unless it tells someone else, such as `asyncio`."""
     with contextlib.suppress(ValueError):  # Only the main thread may ask.

@@ -50,7 +50,7 @@ def until_stopped(
     Nothing can interrupt SciPy, so at a stop its thread is left behind. A time limit bounds what
     that wastes. A solve that is begun again with a longer one comes to the same end.
     """
-    seconds = 10.0
+    seconds = 3.0
     while not stop[0]:
         start = time.monotonic()
         allowed = min(seconds, max(0.9 * (stop[1] - start), 1e-3))
@@ -64,5 +64,5 @@ def until_stopped(
         if allowed < seconds:
             stop[0] = 1
             return result
-        seconds *= 4
+        seconds *= 2
     return None

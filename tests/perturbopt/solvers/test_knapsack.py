@@ -66,6 +66,14 @@ def test_a_total_that_highs_lets_pass_its_capacity_is_cut_off(monkeypatch):
     close(po.knapsack([2.0, 2.5, 1.0], sizes, 2 * 10**12), np.array([1, 0, 1]), 0)
 
 
+def test_a_programme_that_runs_out_of_branches_proves_nothing():
+    from perturbopt._solvers.knapsack_cuts import improve
+
+    sizes, y = np.random.default_rng(0).integers(100, 1000, (4, 30)) * 1.0, np.zeros(30)
+    assert not improve(np.array([0, np.inf]), y, sizes.sum(0), sizes, sizes.sum(1) // 2, 1)
+    assert y.any() and (sizes @ y <= sizes.sum(1) // 2).all()
+
+
 def test_many_sparse_capacities_agree_with_scipy():
     rng = np.random.default_rng(1)
     sizes = rng.random((60, 120)) < 0.05

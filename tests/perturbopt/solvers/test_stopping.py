@@ -97,6 +97,19 @@ def test_handlers_run_during_a_solve_which_goes_on_until_one_exits(wrap, send):
     assert ending.value.code == 7 and sorted(heard) == [signal.SIGINT, signal.SIGALRM]
 
 
+def test_the_calling_thread_leaves_a_long_row_to_a_helper():
+    visitors = []
+
+    def work(first, last, stop):
+        visitors.append(threading.current_thread())
+        give_up = time.monotonic() + 30
+        while len(visitors) == 1 and not stop[0] and time.monotonic() < give_up:
+            time.sleep(0.001)
+
+    threads.spread(work, 1, 1, 1)
+    assert len(visitors) == 2 and visitors[0] is threading.current_thread() is not visitors[1]
+
+
 def on_a_thread_of_xla(function):
     """Like XLA's, this thread is unknown to `threading`."""
     outcome, done = [], threading.Event()
@@ -171,18 +184,25 @@ def test_what_a_user_has_registered_stays(send):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_a_solver_works_after_the_main_thread_has_ended():
+def test_a_solver_works_after_the_main_thread_has_ended_and_the_exit_waits_for_its_helpers():
     code = """if True:
-        import threading, perturbopt as po
+        import threading, time, perturbopt as po
+        from perturbopt._core.threads import in_background
         solver = po.linear_program(([[1, 1]], 0, 1))
         main = threading.main_thread()
-        threading.Thread(target=lambda: main.join() or print(solver([1, 2]))).start()
+        def late():
+            main.join()
+            print(solver([1, 2]))
+            task = in_background(lambda: time.sleep(1) or print("done"))
+            while not (task.running() or task.done()):
+                time.sleep(0.01)
+        threading.Thread(target=late).start()
     """
     path = {"PYTHONPATH": str(Path(__file__).parents[3])}
     done = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | path, capture_output=True, timeout=120
     )
-    assert done.stdout.strip() == b"[0. 1.]", done.stderr
+    assert done.stdout.splitlines() == [b"[0. 1.]", b"done"], done.stderr
 
 
 @each_mode
