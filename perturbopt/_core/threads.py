@@ -144,7 +144,8 @@ def spread(
 _idle: list[SimpleQueue] = []
 _unfinished: set[Future] = set()
 if hasattr(os, "register_at_fork"):  # A fork keeps no thread.
-    os.register_at_fork(after_in_child=lambda: (_idle.clear(), _unfinished.clear()))
+    os.register_at_fork(after_in_child=_idle.clear)
+    os.register_at_fork(after_in_child=_unfinished.clear)
 
 
 @atexit.register
