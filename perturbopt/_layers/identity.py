@@ -22,7 +22,7 @@ class negative_identity(Value, Generic[Tree]):
     Scores are negated costs, so in the scores it is +I: gradients pass straight through, with no
     second solve. There is no second derivative.
 
-    Returns:
+    Call:
         `layer(scores, *args, **kwargs)`, shaped like the solver's output.
 
     Example:

@@ -33,7 +33,7 @@ class blackbox(Value, Generic[Tree]):
         solver: Any solver.
         strength: λ. The gradient is 0 unless λ·g is large enough to change the solution.
 
-    Returns:
+    Call:
         `layer(scores, *args, **kwargs)`, shaped like the solver's output.
 
     Example:
@@ -73,7 +73,7 @@ class imle(Value, Generic[Tree]):
         nonzeros: How many entries should get a gradient, in the mean over the instances. Each
             row of scores is an instance, if the solver takes rows.
 
-    Returns:
+    Call:
         `layer(key, scores, *args, **kwargs)`, shaped like the solver's output.
 
     Example:

@@ -30,7 +30,7 @@ class perturbed(Value, Generic[Tree]):
         chunk_size: How many samples are held at once, 256 by default. It bounds the memory, and
             changes the result only by rounding.
 
-    Returns:
+    Call:
         `layer(key, scores, *args, **kwargs)`, shaped like the solver's output.
 
     Example:

@@ -101,7 +101,7 @@ class regularized(Relaxation[Tree]):
         return_gap: Return `(result, gap)`, in place of the warning and the NaN. The objective is
             within `gap` of its maximum, so the search has converged if `gap <= tolerance`.
 
-    Returns:
+    Call:
         `layer(scores, *args, **kwargs)`, shaped like the solver's output.
 
     Example:

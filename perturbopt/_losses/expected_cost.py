@@ -36,7 +36,7 @@ class expected_cost(Value):
             score i, for example if it is the cost without item i. There is no second derivative.
         solver, num_samples, sigma, noise, chunk_size: As for `perturbed`.
 
-    Returns:
+    Call:
         `loss(key, scores, *args, cost_args=(), **kwargs)`, a scalar. The tuple `cost_args` goes
         to the cost, and the other arguments to the solver.
 

@@ -50,7 +50,7 @@ class fenchel_young_loss(_SampledLoss):
         solver, num_samples, sigma, noise: As for `perturbed`.
         chunk_size: How many samples are held at once. None keeps them in a CPU's cache.
 
-    Returns:
+    Call:
         `loss(key, scores, target, *args, **kwargs)`, a scalar.
 
     Example:
@@ -84,7 +84,7 @@ class linear_fenchel_young_loss(_SampledLoss):
     Args:
         solver, num_samples, sigma, noise, chunk_size: As for `perturbed`.
 
-    Returns:
+    Call:
         `loss(key, theta, features, target, *args, **kwargs)`, a scalar. `theta` has shape (d,),
         `features` (..., d) and `target` (...).
 

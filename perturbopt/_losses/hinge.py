@@ -24,7 +24,7 @@ class hinge_loss(Value):
     a built-in one with such solutions, and otherwise in one for each sign. The loss is convex and
     piecewise linear in the scores.
 
-    Returns:
+    Call:
         `loss(scores, target, *args, **kwargs)`, a scalar.
 
     Example:

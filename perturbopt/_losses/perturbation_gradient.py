@@ -26,7 +26,7 @@ class perturbation_gradient_loss(Value):
         step: h. It must be below 1 if a part of the objective is `known`.
         central: Take (V(scores − h·true_scores) − V(scores + h·true_scores)) / 2h instead.
 
-    Returns:
+    Call:
         `loss(scores, true_scores, *args, **kwargs)`, a scalar.
 
     Example:

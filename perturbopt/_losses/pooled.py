@@ -28,7 +28,7 @@ class contrastive_loss(Value):
         pool: The solutions to contrast the target with.
         hardest: Take the largest term, not the mean. That is the maximum a posteriori (MAP) form.
 
-    Returns:
+    Call:
         `loss(scores, target, *args, **kwargs)`, a scalar.
 
     Example:
@@ -76,7 +76,7 @@ class ranking_loss(Value):
 
     A member is left out if a score of −∞ rules it out, whether predicted or true.
 
-    Returns:
+    Call:
         `loss(scores, true_scores, *args, **kwargs)`, a scalar.
 
     Example:

@@ -51,7 +51,7 @@ class regret(Value):
             first two of these again with huge scores, such as penalties, left out of the scale. A
             solver whose tolerance is coarser than the nudges can miss the worst.
 
-    Returns:
+    Call:
         `regret(scores, true_scores, *args, target=None, **kwargs)`, a scalar. Giving y* by name, as
         `target=`, saves a solve.
 
@@ -96,7 +96,7 @@ class normalized_regret(Value):
         solver, ties: As for `regret`. The worst of tied solutions counts by default, so that a
             model that predicts ties does not look good by luck.
 
-    Returns:
+    Call:
         `regret(scores, true_scores, *args, target=None, mask=None, solver_args=(), **kwargs)`, a
         fraction. The scores, `target`, `mask` and each of `solver_args` have a first axis of
         instances. The last three may also be lists with an item for each, and zeros pad the smaller

@@ -25,7 +25,7 @@ class regularized_loss(Relaxation[PyTree]):
     Args:
         solver, strength, max_iterations, tolerance, return_gap: As for `regularized`.
 
-    Returns:
+    Call:
         `loss(scores, target, *args, **kwargs)`, a scalar.
 
     Example:

@@ -37,7 +37,7 @@ class self_imitation_loss(Value):
         sigma: The scale of the normal noise Z.
         temperature: Near 0, the cheapest sample alone is imitated.
 
-    Returns:
+    Call:
         `loss(key, scores, *args, cost_args=(), **kwargs)`, a scalar.
 
     Example:

@@ -20,7 +20,7 @@ class spo_plus_loss(Value):
 
     It is convex and piecewise linear in the scores, and bounds the regret from above.
 
-    Returns:
+    Call:
         `loss(scores, true_scores, *args, target=None, **kwargs)`, a scalar. Giving y* by name, as
         `target=`, saves one of the two solves.
 
