@@ -12,7 +12,7 @@ from scheduling._generate import generate_grid
 from scheduling._training.cost import fit_cost_model
 
 SHIPPED = train_linear.SHIPPED.with_name("cost.json")
-SEED = 2  # Of the five in `cost_model`, it has the best `imlh` on the validation instances.
+SEED = 0  # Of the five in `cost_model`, it is the best all round on the validation instances.
 LARGER_SIZES = (200, 400, 600)  # Without them, the sort's gap on large instances doubles.
 
 

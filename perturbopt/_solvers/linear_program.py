@@ -53,7 +53,7 @@ class linear_program(Value, Declaring):
         time_limit: Seconds for each instance. At the limit, it warns and gives the best solution
             so far, or NaN if there is none.
 
-    Returns:
+    Call:
         `solver(scores, mask=None)`. The scores may cover only the first variables, and y covers the
         same. A variable that is False in the mask, or whose score is −∞, is held at 0. y is all NaN
         if a score is NaN or +∞, if a traced number is NaN, or if nothing is feasible. An unbounded

@@ -14,7 +14,7 @@ from scheduling._kernels.local_search import local_search, rdi
 from scheduling._models.linear import LinearModel
 
 # All three were chosen on generated instances.
-_REPAIR_WEIGHT = 4  # IMLH's gaps are several times smaller than PMLH's.
+_REPAIR_WEIGHT = 10  # IMLH's gaps are several times smaller than PMLH's.
 _MOST_REPAIRED = 150  # Jobs. With more, the repairs would take most of the time.
 # Beside itMLH's unit noise on the weights of the standardised features. More noise gains a little
 # on small instances, and makes the repairs of large ones far slower.
