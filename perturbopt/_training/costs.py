@@ -70,7 +70,8 @@ class Pipeline:
 
     def output(self, scores: np.ndarray, group: Instances, row: int) -> PyTree:
         """The solver's output for one instance, outside `jit`."""
-        given = take((group.mask, group.solver_args, ()), row)
+        # A NumPy scalar would reach a batched solver with no axis for its batch.
+        given = jax.tree.map(np.asarray, take((group.mask, group.solver_args, ()), row))
         return self._output(jnp.asarray(scores, self._dtype), given)
 
     def _mapped(self, function: Callable) -> Callable:

@@ -150,6 +150,13 @@ def test_a_key_fixes_the_result_and_a_short_search_says_so():
     [
         ({"cost": lambda y, prices: y.sum()}, "the cost is the same for all"),
         ({"solver": lambda s: jnp.ones_like(s)}, "the same solution whatever"),
+        (
+            {
+                "solver": po.from_numpy(lambda s, k: 0 * s + k[:, None], batched=True),
+                "solver_args": (np.ones(40),),
+            },
+            "the same solution whatever",
+        ),
         ({"features": np.ones((40, 6, 2))}, "no feature tells"),
     ],
 )
