@@ -89,16 +89,21 @@ def _tail_sums_jvp(orders: tuple[int, ...], primals: tuple, tangents: tuple) -> 
     def sums(step: int, weights: Array) -> tuple[Array, ...]:
         return tail_sums(tuple(k + step for k in orders), scores, spread, weights, groups)
 
+    def linear(step: int, change: Array) -> tuple[Array, ...]:
+        """`sums(step, change)`. JAX 0.8 transposes a loop only if it has differentiated it."""
+        plain = functools.partial(tail_sums.fun, tuple(k + step for k in orders), scores, spread)
+        return jax.jvp(lambda w: plain(w, groups), (weights,), (change,))[1]
+
     values = sums(0, weights)
     terms = [tuple(map(jnp.zeros_like, values))]
     if not isinstance(d_scores, SymbolicZero):
-        slopes = zip(sums(1, weights), sums(1, weights * d_scores), strict=True)
+        slopes = zip(sums(1, weights), linear(1, weights * d_scores), strict=True)
         terms.append(tuple((own * d_scores - others) / spread for own, others in slopes))
     if not isinstance(d_spread, SymbolicZero):  # −d·K_(k+1)(d) = K_(k+2)(d) + k·K_k(d)
         parts = zip(orders, values, sums(2, weights), strict=True)
         terms.append(tuple((bend + k * value) / spread * d_spread for k, value, bend in parts))
     if not isinstance(d_weights, SymbolicZero):
-        terms.append(sums(0, d_weights))
+        terms.append(linear(0, d_weights))
     return values, tuple(map(sum, zip(*terms, strict=True)))
 
 
