@@ -155,12 +155,15 @@ def test_ctrl_c_ends_a_solve_within_a_large_program(send):
 
     ballast = np.zeros(10**6)
     large(0 * hard, ballast).block_until_ready()
-    with pytest.raises(KeyboardInterrupt):
+    # If the main thread runs both solves, the interrupt meets the second, inside JAX's own code.
+    with pytest.raises(BaseException) as ending:
         send(signal.SIGINT, signal.default_int_handler)
         try:
             large(hard, ballast).block_until_ready()
         except Exception:
             time.sleep(1)
+            raise
+    assert ending.type is KeyboardInterrupt or "KeyboardInterrupt" in str(ending.value)
 
 
 def test_an_interrupt_that_is_no_signal_ends_a_solve_too(send):
