@@ -144,8 +144,11 @@ class Model:
         for name, first in ("changeRowsBounds", 0), ("changeColsBounds", 2):
             lower, upper = limits[first : first + 2]
             if lower is not old[first] or upper is not old[first + 1]:
-                change = getattr(highs, name, None)  # An older highspy lacks the first.
-                if not change or change(len(lower), self._indices, lower, upper) == refused:
+                if change := getattr(highs, name, None):
+                    statuses = [change(len(lower), self._indices, lower, upper)]
+                else:  # An older highspy changes one row at a time.
+                    statuses = list(map(highs.changeRowBounds, range(len(lower)), lower, upper))
+                if refused in statuses:
                     return False
         self._keep(limits)
         return True
